@@ -1,0 +1,23 @@
+"""Builds the Cython modules; everything else is declared in pyproject.toml."""
+
+from pathlib import Path
+
+import numpy
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+
+def extension(source: Path) -> Extension:
+    return Extension(
+        ".".join(source.with_suffix("").parts),
+        [str(source)],
+        include_dirs=[numpy.get_include(), str(source.parent)],
+        depends=[str(header) for header in sorted(source.parent.rglob("*.h"))],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
+        # Fused multiply-add would make stored digests differ from one CPU to the next.
+        extra_compile_args=["-O3", "-g0", "-ffp-contract=off"],
+    )
+
+
+sources = sorted(source for package in ("tdigest", "app") for source in Path(package).rglob("*.pyx"))
+setup(ext_modules=cythonize([extension(source) for source in sources], build_dir="build", language_level=3))
