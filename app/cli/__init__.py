@@ -1,0 +1,1 @@
+"""The `ogive` command."""

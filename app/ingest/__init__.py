@@ -1,0 +1,1 @@
+"""Decoders that turn input into a validated batch, and the head that holds it."""

@@ -1,0 +1,1 @@
+"""The one read path: selection, digests, merge, statistics."""

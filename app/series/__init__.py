@@ -1,0 +1,1 @@
+"""Series identity, selectors, time and tiers. Nothing here does I/O."""

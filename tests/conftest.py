@@ -1,0 +1,56 @@
+import contextlib
+import itertools
+import os
+import shutil
+
+import pytest
+
+from tests.support.processes import ROOT, Ogive, Redis
+
+
+@pytest.fixture
+def run(tmp_path):
+    """run(kind, *arguments) starts a server of that kind in a folder of its own, until the test ends."""
+    numbers = itertools.count()
+    with contextlib.ExitStack() as stack:
+        yield lambda kind, *arguments, **options: stack.enter_context(
+            kind(tmp_path / f"{kind.__name__.lower()}{next(numbers)}", *arguments, **options)
+        )
+
+
+@pytest.fixture
+def serve(run):
+    """serve(*flags, env=None) starts an `ogive serve` for this test alone."""
+    return lambda *flags, **options: run(Ogive, *flags, **options)
+
+
+@pytest.fixture
+def redis_server(run):
+    return run(Redis, "--appendonly", "yes", "--appendfsync", "always")
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """A server with default settings that many tests share: use metric names of your own."""
+    with Ogive(tmp_path_factory.mktemp("shared")) as shared:
+        yield shared
+
+
+@pytest.fixture(scope="session")
+def program():
+    """program(name) is the path of an installed program. Without it the test skips, but fails in CI."""
+
+    def find(name):
+        if path := shutil.which(name):
+            return path
+        (pytest.fail if os.environ.get("OGIVE_TEST_ALL") else pytest.skip)(f"{name} is not installed")
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the folder of real measurements is absent")
+    return folder
