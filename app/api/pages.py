@@ -1,0 +1,69 @@
+"""The dashboard and the API explorer. They hold no data, so they need no token."""
+
+import hashlib
+from pathlib import Path
+
+from fastapi import FastAPI, HTTPException, Request, Response
+
+FOLDER = Path(__file__).resolve().parents[1] / "dashboard"
+
+# Spelled out because the system's table may differ, and browsers refuse a module of the wrong type.
+_MEDIA_TYPES = {
+    ".css": "text/css",
+    ".html": "text/html",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+    ".woff2": "font/woff2",
+}
+_POLICY = (
+    "default-src 'none'",
+    "script-src 'self'",
+    "style-src 'self'",
+    "font-src 'self'",
+    "img-src 'self' data:",  # Swagger UI's style sheet holds its icons
+    "connect-src 'self'",
+    "base-uri 'none'",
+    "form-action 'none'",
+    "frame-ancestors 'none'",
+)
+_HEADERS = {
+    "Content-Security-Policy": "; ".join(_POLICY),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    # Always revalidate, so that a browser never mixes the modules of two releases.
+    "Cache-Control": "no-cache",
+}
+
+
+def add_pages(app: FastAPI) -> None:
+    """Serve `/`, `/docs` and `/static/...`. Build the app with `docs_url=None`, or its own page wins."""
+    # A request only ever picks from this table, so no path can lead out of the folder.
+    files = {
+        path.relative_to(FOLDER).as_posix(): path
+        for path in FOLDER.rglob("*")
+        if path.is_file() and path.suffix != ".html"
+    }
+
+    def dashboard(request: Request) -> Response:
+        return _respond(request, FOLDER / "index.html")
+
+    def explorer(request: Request) -> Response:
+        return _respond(request, FOLDER / "docs.html")
+
+    def static(request: Request) -> Response:
+        if path := files.get(request.path_params["name"]):
+            return _respond(request, path)
+        raise HTTPException(404, "there is no such static file")
+
+    for route, endpoint in (("/", dashboard), ("/docs", explorer), ("/static/{name:path}", static)):
+        app.add_route(route, endpoint, methods=["GET"], include_in_schema=False)
+
+
+def _respond(request: Request, path: Path) -> Response:
+    body = path.read_bytes()
+    # From the content: images and wheels may give every release the same file times.
+    tag = f'"{hashlib.blake2b(body, digest_size=12).hexdigest()}"'
+    headers = _HEADERS | {"ETag": tag}
+    if tag in request.headers.get("if-none-match", ""):
+        return Response(status_code=304, headers=headers)
+    return Response(body, headers=headers, media_type=_MEDIA_TYPES.get(path.suffix, "text/plain"))
