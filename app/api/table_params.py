@@ -1,0 +1,54 @@
+"""The query parameters that say how to read a table."""
+
+from typing import Any
+
+from starlette.datastructures import QueryParams
+
+from app.errors import InvalidParameter, shown
+from app.ingest.encoding import codec_named
+from app.ingest.table.options import CHOICES, HELP, REPEATABLE, TableOptions
+
+_MOST_SKIPPED = 999_999_999
+
+
+def _schema(name: str) -> dict[str, Any]:
+    if name in REPEATABLE:
+        return {"type": "array", "items": {"type": "string"}}
+    if name == "skip_rows":
+        return {"type": "integer", "minimum": 0, "maximum": _MOST_SKIPPED}
+    if name in CHOICES and name != "delimiter":
+        return {"type": "string", "enum": list(CHOICES[name])}
+    return {"type": "string"}
+
+
+TABLE_PARAMETERS: list[dict[str, Any]] = [
+    {
+        "name": name,
+        "in": "query",
+        "required": False,
+        "description": f"Tables: {text}",
+        "schema": _schema(name),
+    }
+    for name, text in HELP.items()
+]
+
+
+def table_options(params: QueryParams, charset: str | None) -> TableOptions:
+    """`charset` is that of the Content-Type header."""
+    given: dict[str, Any] = {}
+    for name in HELP:
+        values = params.getlist(name)
+        if name in REPEATABLE:
+            given[name] = tuple(values)
+        elif len(values) > 1:
+            raise InvalidParameter(f"{name}: may be given once, got it {len(values)} times")
+        elif values:
+            given[name] = values[0]
+    skipped = given.get("skip_rows", "0")
+    if not (skipped.isascii() and skipped.isdigit() and len(skipped) <= len(str(_MOST_SKIPPED))):
+        raise InvalidParameter(f"skip_rows: expected a number of lines, got {shown(skipped)}")
+    given["skip_rows"] = int(skipped)
+    # Many clients declare UTF-8 whatever they send, and it is what the reader tries first anyway.
+    if "encoding" not in given and charset and codec_named(charset) != "utf-8":
+        given["encoding"] = charset
+    return TableOptions(**given)
