@@ -1,0 +1,142 @@
+"""What every encoder shares: centroids reshaped so that a foreign reader draws the same distribution."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from tdigest import TDigest
+from tdigest.formats._reading import MAX_COUNT, Floats, FormatError, Mask
+
+USE_FLOAT64 = "; the java, json and native formats can"
+
+
+class Centroids(NamedTuple):
+    means: Floats
+    weights: Floats
+    exact: Mask  # the centroid holds one distinct value
+
+    def replace(self, index: int, means: list[float], weights: list[float], exact: list[bool]) -> "Centroids":
+        parts = (means, weights, exact)
+        return Centroids(
+            *(np.r_[old[:index], new, old[index + 1 :]] for old, new in zip(self, parts, strict=True))
+        )
+
+    def mirrored(self) -> "Centroids":
+        return Centroids(-self.means[::-1], self.weights[::-1], self.exact[::-1])
+
+    def split(self, pieces: dict[int, list[float]]) -> "Centroids":
+        """Each centroid that `pieces` names becomes several of the given weights, at the same mean."""
+        weights = [pieces.get(index, [weight]) for index, weight in enumerate(self.weights.tolist())]
+        repeats = np.array([len(part) for part in weights], dtype=np.intp)
+        flat = np.array([weight for part in weights for weight in part], dtype=np.float64)
+        return Centroids(self.means.repeat(repeats), flat, self.exact.repeat(repeats))
+
+
+class Export(NamedTuple):
+    centroids: Centroids
+    compression: int
+    low: float
+    high: float
+
+
+def centroids_of(digest: TDigest) -> Centroids:
+    means, weights = digest.centroids()
+    at_mean = 2 * (digest.cdf(means) - digest.cdf(means, ties="mid")) * digest.count
+    return Centroids(means, weights, (weights == 1) | np.isclose(at_mean, weights))
+
+
+def _whole(centroids: Centroids) -> Centroids:
+    weights = np.rint(centroids.weights)
+    # Ten weights of 0.1 make a whole one, but for rounding.
+    fractional = ~np.isclose(centroids.weights, weights, rtol=1e-14, atol=1e-9) | (weights == 0)
+    if fractional.any():
+        weight = centroids.weights[fractional.argmax()]
+        raise FormatError(f"it can't store the fractional weight {weight}{USE_FLOAT64}")
+    if weights.sum() > MAX_COUNT:
+        raise FormatError(f"it can't store a total weight above 2^53{USE_FLOAT64}")
+    return centroids._replace(weights=weights)
+
+
+def _peel_minimum(centroids: Centroids, low: float, high: float) -> Centroids:
+    """Make the minimum a centroid of weight 1, as Java asserts and as PostgreSQL needs to keep it."""
+    mean, weight, exact = (column[0].item() for column in centroids)
+    if weight == 1:
+        return centroids.replace(0, [low], [1], [True])
+    if weight < 1 or (weight < 2 and mean != low):
+        return centroids
+    ceiling = centroids.means[1].item() if len(centroids.means) > 1 else high
+    rest = min(mean + (mean / (weight - 1) - low / (weight - 1)), ceiling)
+    return centroids.replace(0, [low, rest], [1, weight - 1], [True, exact or weight == 2])
+
+
+def _fence_ties(centroids: Centroids, room: int) -> Centroids:
+    """Put a centroid of weight 1 on both sides of a repeated value, heaviest first, while `room` lasts.
+
+    Other readers draw a line from each centroid to the next. Between equal means that line is flat,
+    so they too answer with the repeated value and not with something near it.
+    """
+    means, weights, exact = centroids
+    ties = np.flatnonzero(exact & (weights >= 2))
+    pieces = {}
+    for index in ties[np.argsort(-weights[ties], kind="stable")].tolist():
+        before = index == 0 or means[index - 1] != means[index]
+        after = index == len(means) - 1 or means[index + 1] != means[index]
+        middle = weights[index] - before - after
+        parts = [weight for weight in (float(before), middle, float(after)) if weight > 0]
+        if (room := room - (len(parts) - 1)) < 0:
+            break
+        pieces[index] = parts
+    return centroids.split(pieces)
+
+
+def export(digest: TDigest, *, whole_weights: bool) -> Export:
+    """At most 2 * compression centroids (the smallest limit among the readers), with unit ends."""
+    centroids = centroids_of(digest)
+    # The unnormalized scales hold more centroids than their compression says.
+    compression = max(math.ceil(digest.compression), len(centroids.means))
+    if not len(centroids.means):
+        return Export(centroids, compression, math.inf, -math.inf)
+    low, high = digest.min, digest.max
+    if whole_weights:
+        centroids = _whole(centroids)
+    if low == high or digest.count >= 2:
+        centroids = _peel_minimum(centroids, low, high)
+        centroids = _peel_minimum(centroids.mirrored(), -high, -low).mirrored()
+    return Export(_fence_ties(centroids, 2 * compression - len(centroids.means)), compression, low, high)
+
+
+def fit_weights(centroids: Centroids, largest_part: Callable[[float], float], limit: str) -> Centroids:
+    """Split weights that the format can't store into parts that it can.
+
+    Only a repeated value splits without changing the distribution; for any other centroid, refuse.
+    """
+    pieces = {}
+    for index, weight in enumerate(centroids.weights.tolist()):
+        parts = [largest_part(weight)]
+        while rest := weight - sum(parts):
+            if not centroids.exact[index] or len(parts) == 100:
+                raise FormatError(f"it can't store a weight of {weight:.17g} ({limit}){USE_FLOAT64}")
+            parts.append(largest_part(rest))
+        pieces[index] = parts
+    return centroids.split(pieces)
+
+
+def check_rounding(means: Floats, rounded: Floats) -> None:
+    """Refuse float32 where it overflows, underflows or blurs the bulk of the data."""
+    if not len(means):
+        return
+    distinct = np.unique(means)
+    lower, upper = distinct[len(distinct) // 4], distinct[len(distinct) * 3 // 4]
+    with np.errstate(over="ignore", invalid="ignore"):
+        typical = np.sort(abs(distinct))[(len(distinct) - 1) // 2]
+        allowed = 1e-4 * np.maximum(abs(means), typical)
+        if lower < upper:
+            # Values far from zero and close together, such as timestamps, would round to the same few.
+            bulk = (means >= lower) & (means <= upper)
+            allowed[bulk] = np.minimum(allowed[bulk], 0.01 * (upper - lower))
+        good = abs(rounded - means) <= allowed
+    if not good.all():
+        index = good.argmin()
+        raise FormatError(f"float32 would turn {means[index]} into {rounded[index]}; use a larger format")
