@@ -1,0 +1,29 @@
+ARG PYTHON_VERSION=3.11
+
+# The full image has the C compiler that the kernel needs.
+FROM python:${PYTHON_VERSION}-bookworm AS build
+WORKDIR /src
+COPY pyproject.toml setup.py MANIFEST.in README.md ./
+COPY tdigest ./tdigest
+COPY app ./app
+RUN python -m venv /opt/ogive && /opt/ogive/bin/pip install --no-cache-dir .
+
+FROM python:${PYTHON_VERSION}-slim-bookworm
+RUN groupadd --gid 10001 ogive \
+    && useradd --no-log-init --uid 10001 --gid 10001 --no-create-home --home-dir /data ogive \
+    && install -d -o 10001 -g 10001 -m 700 /data
+COPY --from=build /opt/ogive /opt/ogive
+COPY deploy/healthcheck.py /opt/ogive/healthcheck.py
+
+# With this address the server refuses to start until it is given a token.
+ENV PATH=/opt/ogive/bin:$PATH \
+    PYTHONUNBUFFERED=1 \
+    OGIVE_HOST=0.0.0.0 \
+    OGIVE_DATA_DIR=/data
+USER 10001:10001
+WORKDIR /data
+VOLUME /data
+EXPOSE 8080
+HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["python", "/opt/ogive/healthcheck.py"]
+ENTRYPOINT ["ogive"]
+CMD ["serve"]

@@ -1,0 +1,66 @@
+groups:
+  - name: ogive
+    rules:
+      - alert: OgiveDown
+        expr: up{job=~"ogive|ogive-fleet"} == 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Prometheus can't scrape {{ $labels.instance }}."
+          description: The server is down, or the read token is wrong. The Targets page shows which.
+
+      - alert: OgiveSnapshotStale
+        # Against the time of the scrape, so that a server that is down raises only OgiveDown.
+        expr: timestamp(ogive_last_snapshot_timestamp_seconds) - ogive_last_snapshot_timestamp_seconds > 60
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} has stored nothing for over a minute."
+          description: Its newest samples are only in memory. Bring the store back before restarting it.
+
+      - alert: OgiveStoreErrors
+        expr: rate(ogive_store_errors_total[2m]) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The store keeps failing at {{ $labels.operation }} for {{ $labels.instance }}."
+          description: The server's log has the cause. Check that Redis is reachable and has memory and disk left.
+
+      - alert: OgiveSamplesRefused
+        expr: rate(ogive_requests_refused_total{route="write"}[5m]) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} keeps refusing writes: {{ $labels.reason }}."
+          description: The sender gets an error that names the field or the limit.
+
+      - alert: OgiveStatsdLinesDropped
+        # Clients send counters and gauges to the same port as a matter of course.
+        expr: rate(ogive_statsd_lines_dropped_total{reason!="unsupported_type"}[5m]) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} keeps dropping StatsD lines: {{ $labels.reason }}."
+          description: UDP has no replies, so the sender doesn't know.
+
+      - alert: OgiveDamagedValues
+        expr: increase(ogive_damaged_values_total[1h]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} found damaged values in the store."
+          description: They are left in place, and answers that need them are partial. The server's log names them.
+
+      - alert: OgiveScrapePartial
+        expr: ogive_scrape_partial == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Scrapes of {{ $labels.instance }} lack some samples."
+          description: The store is away, or holds damaged values.
