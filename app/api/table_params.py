@@ -6,16 +6,14 @@ from starlette.datastructures import QueryParams
 
 from app.errors import InvalidParameter, shown
 from app.ingest.encoding import codec_named
-from app.ingest.table.options import CHOICES, HELP, REPEATABLE, TableOptions
-
-_MOST_SKIPPED = 999_999_999
+from app.ingest.table.options import CHOICES, HELP, MOST, REPEATABLE, TableOptions
 
 
 def _schema(name: str) -> dict[str, Any]:
     if name in REPEATABLE:
         return {"type": "array", "items": {"type": "string"}}
-    if name == "skip_rows":
-        return {"type": "integer", "minimum": 0, "maximum": _MOST_SKIPPED}
+    if name in MOST:
+        return {"type": "integer", "minimum": 0, "maximum": MOST[name]}
     if name in CHOICES and name != "delimiter":
         return {"type": "string", "enum": list(CHOICES[name])}
     return {"type": "string"}
@@ -43,12 +41,14 @@ def table_options(params: QueryParams, charset: str | None) -> TableOptions:
         elif len(values) > 1:
             raise InvalidParameter(f"{name}: may be given once, got it {len(values)} times")
         elif values:
-            given[name] = values[0]
-    skipped = given.get("skip_rows", "0")
-    if not (skipped.isascii() and skipped.isdigit() and len(skipped) <= len(str(_MOST_SKIPPED))):
-        raise InvalidParameter(f"skip_rows: expected a number of lines, got {shown(skipped)}")
-    given["skip_rows"] = int(skipped)
+            given[name] = _count(name, values[0]) if name in MOST else values[0]
     # Many clients declare UTF-8 whatever they send, and it is what the reader tries first anyway.
     if "encoding" not in given and charset and codec_named(charset) != "utf-8":
         given["encoding"] = charset
     return TableOptions(**given)
+
+
+def _count(name: str, text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 12 and int(text) <= MOST[name]):
+        raise InvalidParameter(f"{name}: expected a whole number from 0 to {MOST[name]}, got {shown(text)}")
+    return int(text)

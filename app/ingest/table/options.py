@@ -16,6 +16,7 @@ HELP = {
     "where": "Take only the rows with column=value. Repeatable.",
     "header": "Whether the table has a header row: yes or no. Default: detected.",
     "skip_rows": "Lines to pass over before the table begins. Default: a title is detected.",
+    "skip_footer": "Rows to leave out at the end. Default: a row of totals is detected.",
     "delimiter": "comma, semicolon, tab, pipe, space, none, or one character. Default: detected.",
     "decimal": "The decimal mark, point or comma; it settles 1,234. Default: detected.",
     "date_order": "dmy, mdy or ymd; it settles 01/02/2026. Default: detected.",
@@ -23,6 +24,7 @@ HELP = {
     "encoding": "Character set of a file with no byte-order mark, such as windows-1251. Default: detected.",
 }
 REPEATABLE = ("label_column", "label", "where")
+MOST = {"skip_rows": 999_999_999, "skip_footer": 1000}
 CHOICES = {
     "header": {"yes": "yes", "no": "no", "true": "yes", "false": "no"},
     "decimal": {"point": ".", "comma": ",", "dot": ".", ".": ".", ",": ","},
@@ -45,6 +47,7 @@ class TableOptions:
     where: tuple[str, ...] = ()
     header: str | None = None
     skip_rows: int = 0
+    skip_footer: int | None = None
     delimiter: str | None = None
     decimal: str | None = None
     date_order: str | None = None

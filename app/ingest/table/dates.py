@@ -1,0 +1,263 @@
+"""Times as programs and people write them."""
+
+import contextlib
+import math
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.errors import InvalidParameter, shown
+from app.ingest.table.cells import Evidence, parse_each
+from app.ingest.table.numbers import reading, tidy
+from app.ingest.table.options import TableOptions
+from app.series.times import MILLISECONDS_FROM
+
+_LONGEST_TIME = 80
+# A smaller number is before 1973 as Unix time, and far more likely a time since the start of a run.
+_EARLIEST_UNIX = 1e8
+# Spreadsheets count days from here. Those from 2000 to 2099 are taken as such.
+_SERIAL_ZERO = datetime(1899, 12, 30)
+_SERIALS = (36526, 73051)
+_COMPACT = re.compile(r"(?:19|20)\d{6}(?:\d{6})?", re.ASCII)
+_ROUNDED = re.compile(r"\d(?:[.,]\d{1,5})?E\+\d\d", re.ASCII)
+_ISO = re.compile(r"\d{4}(?:-\d\d-\d\d(?:[T ]\d\d:|$)|\d{4}T)", re.ASCII)
+
+_CLOCK = re.compile(
+    r"(?:(?<=\d)[T_:-]|(?<![\d:]))(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?![\d:])"
+    r"(?: ?([AP])\.?M\b\.?)?"
+    r"(?: ?(?:UTC|GMT)?([-+]\d\d?(?::?\d\d)?)(?!\d))?"
+    r"(?: ?(Z|UTC?|[A-Z]{1,3}T|MSK)\b| \(.*\))?",
+    re.ASCII,
+)
+_OFFSET = re.compile(r"(?:UTC|GMT)?([-+ ])(\d\d?)(?::?([0-5]\d))?", re.ASCII)
+_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.ASCII)
+_CJK_DATE = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
+_MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
+_MONTH_NUMBERS = {
+    name[:length]: number for number, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)
+}
+_FILLER = re.compile(r"\b(?:(?:MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*|AT|OF)\b|(?<=\d)(?:ST|ND|RD|TH)\b")
+_ORDER_NAMES = {"dmy": "day", "mdy": "month", "ymd": "year"}
+_MONTH_START = "|".join(name[:3] for name in _MONTHS.split())
+_DATE_LIKE = re.compile(
+    rf"(?:[A-Z]{{3,9}},? )?(?:\d{{1,4}}([-/.])\d\d?\1\d|\d\d?:\d\d|\d{{8}}T|\d{{4}} ?[年년]"
+    rf"|\d\d?\w{{0,2}}[-/ ](?:{_MONTH_START})|(?:{_MONTH_START})[A-Z]*\.? +\d\d?(?!\d))"
+)
+
+
+def looks_like_date(cell: str) -> bool:
+    return bool(_DATE_LIKE.match(cell.strip()[:_LONGEST_TIME].upper().removeprefix("[")))
+
+
+def _offset(text: str) -> tzinfo | None:
+    found = _OFFSET.fullmatch(text)
+    if not found or int(found[2]) > 18:
+        return None
+    # An unescaped + in a query string arrives as a space.
+    sign = -1 if found[1] == "-" else 1
+    return timezone(sign * timedelta(hours=int(found[2]), minutes=int(found[3] or 0)))
+
+
+def zone_of(options: TableOptions) -> tzinfo:
+    name = options.timezone
+    if name is None or name.upper() in ("UTC", "Z"):
+        return UTC
+    if zone := _offset(name):
+        return zone
+    if re.fullmatch(r"[A-Za-z][\w+-]{0,20}(?:/[A-Za-z][\w+-]{0,20}){0,2}", name, re.ASCII):
+        with contextlib.suppress(ZoneInfoNotFoundError, ValueError, OSError, TypeError):
+            return ZoneInfo(name)
+    raise InvalidParameter(
+        f"{options.spell('timezone')}: expected a zone such as Europe/Paris or +01:00, got {shown(name)}"
+    )
+
+
+def _from_unix(number: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Seconds, milliseconds, microseconds or nanoseconds, told apart by size."""
+    seconds: NDArray[np.float64] = number / 1000.0 ** np.digitize(
+        number, MILLISECONDS_FROM * np.array([1, 1e3, 1e6])
+    )
+    return seconds
+
+
+def _year(text: str) -> int:
+    return int(text) if len(text) == 4 else int(text) + (2000 if int(text) < 70 else 1900)
+
+
+def _without_clock(text: str) -> tuple[str, re.Match[str] | None]:
+    text = " ".join(text.upper().strip("[]").split())
+    if clock := _CLOCK.search(text):
+        text = f"{text[: clock.start()]} {text[clock.end() :]}"
+    return _FILLER.sub("", text).strip(" ,"), clock
+
+
+class Dates:
+    """Reads the time column of one table."""
+
+    def __init__(self, options: TableOptions, now: float, evidence: Evidence) -> None:
+        self._options = options
+        self._evidence = evidence
+        self._zone = zone_of(options)
+        self._order = options.choice("date_order")
+        self._because = options.spell("date_order", options.date_order)
+        self._this_year = datetime.fromtimestamp(now + 86400, UTC).year
+        self._days: dict[str, datetime] = {}
+        self.assumed_utc = False
+
+    def read(self, cells: list[str]) -> NDArray[np.float64]:
+        """Unix seconds; NaN stands for an empty cell. Raises BadCell."""
+        text = "".join(cells)
+        if text.isascii() and text.replace(".", "").isdigit() and not _COMPACT.fullmatch(cells[0]):
+            with contextlib.suppress(ValueError):
+                numbers = np.fromiter(map(float, cells), np.float64, len(cells))
+                if numbers.min() >= _EARLIEST_UNIX:
+                    return _from_unix(numbers)
+        self._days.clear()
+        return np.array(parse_each(cells, self._parse), np.float64)
+
+    def _parse(self, cell: str) -> float:
+        if not (text := tidy(cell)):
+            return math.nan
+        if len(text) > _LONGEST_TIME:
+            raise self._unknown(text)
+        if _ISO.match(text):
+            try:
+                moment = datetime.fromisoformat(text)
+            except ValueError:
+                pass
+            else:
+                return self._seconds(moment, text)
+        if (number := reading(text, ".")) is not None or (number := reading(text, ",")) is not None:
+            return self._from_number(number, text)
+        day, clock = _without_clock(text)
+        if day not in self._days:
+            self._days[day] = self._day(day, text)
+        return self._at(self._days[day], clock, text) if clock else self._seconds(self._days[day], text)
+
+    def _unknown(self, text: str) -> ValueError:
+        return ValueError(
+            f"expected a date and time such as 2026-01-31 12:00:00, or Unix time, got {shown(text)}"
+        )
+
+    def _from_number(self, number: float, text: str) -> float:
+        if _COMPACT.fullmatch(text):
+            try:
+                moment = datetime.fromisoformat(f"{text[:8]}T{text[8:] or '00'}")
+            except ValueError:
+                raise self._unknown(text) from None
+            return self._seconds(moment, text)
+        if _ROUNDED.fullmatch(text):
+            raise ValueError(
+                f"{shown(text)} has lost its last digits to a spreadsheet; use the original file"
+            )
+        if _SERIALS[0] <= number < _SERIALS[1]:
+            return self._seconds(_SERIAL_ZERO + timedelta(seconds=round(number * 86400, 2)), text)
+        if number < _EARLIEST_UNIX:
+            raise ValueError(
+                f"{shown(text)} is too small for Unix time; expected a date, not a time since a start"
+            )
+        return float(_from_unix(np.array(number)))
+
+    def _day(self, day: str, text: str) -> datetime:
+        if found := _NUMERIC_DATE.fullmatch(day):
+            return self._numeric_day(found, text)
+        words = re.split(r"[-/., ]+", day)
+        months = [_MONTH_NUMBERS[word] for word in words if word in _MONTH_NUMBERS]
+        numbers = [word for word in words if word.isascii() and word.isdigit() and len(word) in (1, 2, 4)]
+        with contextlib.suppress(ValueError):
+            if found := _CJK_DATE.fullmatch(day):
+                return datetime(int(found[1]), int(found[2]), int(found[3]))
+            if (len(words), len(months), len(numbers)) == (3, 1, 2):
+                year_first = len(numbers[0]) == 4 or (self._order == "ymd" and len(numbers[1]) < 4)
+                date, year = reversed(numbers) if year_first else numbers
+                return datetime(_year(year), months[0], int(date))
+        raise self._unknown(text)
+
+    def _readings(self, found: re.Match[str]) -> dict[str, datetime]:
+        """The days that three numbers can stand for, by order."""
+        readings = {}
+        for order in _ORDER_NAMES:
+            part = dict(zip(order, found.group(1, 3, 4), strict=True))
+            if len(part["y"]) in (2, 4) and len(part["m"]) <= 2 and len(part["d"]) <= 2:
+                with contextlib.suppress(ValueError):
+                    readings[order] = datetime(_year(part["y"]), int(part["m"]), int(part["d"]))
+        if self._order is None and len(readings) > 1:
+            if found[2] == "." and "dmy" in readings:  # no country puts dots after a leading month
+                return {"dmy": readings["dmy"]}
+            if "ymd" in readings and readings["ymd"].year > self._this_year:
+                del readings["ymd"]
+        return readings
+
+    def _numeric_day(self, found: re.Match[str], text: str) -> datetime:
+        readings = self._readings(found)
+        if not readings:
+            raise ValueError(f"{shown(text)} is no day of the calendar")
+        if len(found[1]) == 4 or (self._order is None and len(set(readings.values())) == 1 < len(readings)):
+            return next(iter(readings.values()))
+        if self._order is None:
+            self._settle(readings, text)
+        if self._order not in readings:
+            first = _ORDER_NAMES[str(self._order)]
+            raise ValueError(f"{shown(text)} doesn't have the {first} first, as follows from {self._because}")
+        return readings[self._order]
+
+    def _settle(self, readings: dict[str, datetime], text: str) -> None:
+        """Find the order from days that rule the others out, such as 31/01/2026."""
+        orders, witness, last = set(readings), text, ""
+        for cell in self._evidence() if len(orders) > 1 else ():
+            if (start := cell[:12]) == last:
+                continue
+            last = start
+            found = _NUMERIC_DATE.fullmatch(_without_clock(tidy(cell)[:_LONGEST_TIME])[0])
+            if found and len(found[1]) < 4 and (left := orders & set(self._readings(found))):
+                orders, witness = left, tidy(cell)
+                if len(orders) == 1:
+                    break
+        if len(orders) > 1:
+            choices = (
+                f"{day.date()} with {self._options.spell('date_order', order)}"
+                for order, day in readings.items()
+                if order in orders
+            )
+            raise ValueError(f"{shown(text)} is ambiguous, day or month first: {', or '.join(choices)}")
+        self._order, self._because = orders.pop(), f"another cell, {shown(witness)}"
+
+    def _at(self, day: datetime, clock: re.Match[str], text: str) -> float:
+        hours, minutes, seconds, fraction, half, offset, abbreviation = clock.groups()
+        hour = int(hours) % 12 + (12 if half == "P" else 0) if half else int(hours)
+        zone = _offset(offset) if offset else UTC if abbreviation in ("Z", "UT", "UTC", "GMT") else None
+        if int(hours) > (12 if half else 23) or int(minutes) > 59 or int(seconds or 0) > 60:
+            raise ValueError(f"{shown(text)} is no time of day")
+        if offset and zone is None:
+            raise self._unknown(text)
+        # A leap second joins the one before it.
+        moment = day.replace(hour=hour, minute=int(minutes), second=min(int(seconds or 0), 59), tzinfo=zone)
+        if zone is None and abbreviation:
+            moment = self._in_named_zone(moment, abbreviation, text)
+        return self._seconds(moment, text) + float(f"0.{fraction or 0}")
+
+    def _in_named_zone(self, moment: datetime, abbreviation: str, text: str) -> datetime:
+        for fold in (0, 1):
+            local = moment.replace(tzinfo=self._zone, fold=fold)
+            if local.tzname() == abbreviation or (
+                self._options.timezone and isinstance(self._zone, timezone)
+            ):
+                return local
+        raise ValueError(
+            f"{abbreviation} in {shown(text)} may mean several zones; "
+            f"name the one that uses it, as in {self._options.spell('timezone', 'America/Chicago')}"
+        )
+
+    def _seconds(self, moment: datetime, text: str) -> float:
+        if moment.tzinfo is None:
+            moment = moment.replace(tzinfo=self._zone)
+            self.assumed_utc = self._options.timezone is None
+            if self._zone is not UTC and moment.utcoffset() != moment.replace(fold=1).utcoffset():
+                raise ValueError(
+                    f"{shown(text)} is skipped or repeated by a clock change in {self._zone}; "
+                    f"give an offset, as in {self._options.spell('timezone', '+01:00')}"
+                )
+        return moment.timestamp()

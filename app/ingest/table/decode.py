@@ -1,0 +1,36 @@
+"""A table in a request body."""
+
+import io
+
+from app.errors import LimitExceeded
+from app.ingest.batch import Batch, Row
+from app.ingest.table.options import TableOptions
+from app.ingest.table.reader import TableReader
+
+# Labels from the query and the header are copied into every series' key, so a small body could ask for
+# any amount of memory. Keys may be this many times the body, and this much in any case.
+_KEY_GROWTH = 8
+_KEY_ALLOWANCE = 16 << 20
+
+
+def decode_table(body: bytes, options: TableOptions, batch: Batch) -> None:
+    """Fill the batch, or raise an OgiveError and leave it as it was."""
+    reader = TableReader(io.BytesIO(body), options, batch.limits, batch.now)
+    room = _KEY_ALLOWANCE + _KEY_GROWTH * len(body)
+    keys: dict[bytes, bytes] = {}
+    rows: list[Row] = []
+    accepted = 0
+    for block in reader:
+        room -= sum(len(key) for key in block.keys if key not in keys)
+        if room < 0:
+            message = (
+                "with their labels, the table's series are far larger than the body; send fewer at a time"
+            )
+            raise LimitExceeded("max_body_bytes", message, status=413)
+        block.keys[:] = [keys.setdefault(key, key) for key in block.keys]
+        # The reader has made the batch's checks already.
+        rows.extend(block.groups())
+        accepted += len(block)
+    batch.rows += rows
+    batch.accepted += accepted
+    batch.skipped += reader.tally.skipped

@@ -1,0 +1,119 @@
+"""Numbers with either decimal mark, and with or without thousands separators."""
+
+import contextlib
+import math
+import re
+import unicodedata
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.errors import shown
+from app.ingest.table.cells import Evidence, parse_each
+from app.ingest.table.options import TableOptions
+from app.ingest.table.text import legible
+
+_LONGEST_NUMBER = 400
+_MARK_NAMES = {".": "point", ",": "comma"}
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_LOOK_ALIKES = _FULL_WIDTH | str.maketrans("−–\xa0\u202f\u2009’٫٬", "--   '.,")
+_NOT_PLAIN = re.compile(r"[^0-9.eE+\- \t]")
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    # The last form is the Indian one: 12,34,567.
+    grouped = rf"[1-9]\d{{0,2}}([{group} '])\d{{3}}(?:\1\d{{3}})*|[1-9]\d?(?:,\d\d)+,\d{{3}}"
+    whole = grouped if mark == "." else grouped.partition("|")[0]
+    return re.compile(rf"[-+]?(?:(?:\d+|{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_CLEANING = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def tidy(cell: str) -> str:
+    """The cell in ASCII digits and signs, without the wrappings that spreadsheets put around text."""
+    if not cell.isascii():
+        cell = legible(cell)[: _LONGEST_NUMBER + 1].translate(_LOOK_ALIKES)
+        cell = "".join(str(unicodedata.decimal(character, character)) for character in cell)
+    cell = cell.strip()
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    return cell[1:].removesuffix("'") if cell.startswith("'") else cell
+
+
+def reading(text: str, mark: str) -> float | None:
+    """The number that tidy text stands for with this decimal mark, if any."""
+    if len(text) > _LONGEST_NUMBER or not _PATTERNS[mark].fullmatch(text):
+        return None
+    return float(text.translate(_CLEANING[mark]))
+
+
+def is_number(cell: str) -> bool:
+    text = tidy(cell)
+    return any(reading(text, mark) is not None for mark in ".,")
+
+
+class Numbers:
+    """Reads the numeric columns of one table, which share a decimal mark."""
+
+    def __init__(self, options: TableOptions, delimiter: str, evidence: Evidence) -> None:
+        self._options = options
+        self._delimiter = delimiter
+        self._evidence = evidence
+        self._mark = options.choice("decimal")
+        self._because = options.spell("decimal", options.decimal)
+        self._had_whole_numbers = False
+
+    def read(self, cells: list[str]) -> NDArray[np.float64]:
+        """NaN stands for an empty cell. Raises BadCell."""
+        text = "".join(cells)
+        values = None
+        if not _NOT_PLAIN.search(text) and (self._mark == "." or "." not in text):
+            with contextlib.suppress(ValueError):
+                values = np.fromiter(map(float, cells), np.float64, len(cells))
+        if values is None or not np.isfinite(values).all():
+            values = np.array(parse_each(cells, self._parse), np.float64)
+        self._had_whole_numbers |= self._mark is None and bool((abs(values) >= 10).any())
+        return values
+
+    def _parse(self, cell: str) -> float:
+        if not (text := tidy(cell)):
+            return math.nan
+        if self._mark is None and ("." in text or "," in text) and is_number(text):
+            self._settle(text)
+        value = reading(text, self._mark or ".")
+        if value is None and self._mark and is_number(text):
+            raise ValueError(
+                f"{shown(text)} doesn't fit the decimal {_MARK_NAMES[self._mark]} of {self._because}"
+            )
+        if value is None or not math.isfinite(value):
+            raise ValueError(f"expected a finite number, got {shown(legible(cell))}")
+        return value
+
+    def _settle(self, first: str) -> None:
+        """Find the mark from a cell that only one mark can explain, such as 12,5 or 1,234,567."""
+        has_comma, has_whole_numbers = False, self._had_whole_numbers
+        for cell in self._evidence():
+            text = tidy(cell)
+            if "." not in text and "," not in text:
+                has_whole_numbers |= text.isdigit() and len(text) > 1
+                continue
+            marks = [mark for mark in ".," if reading(text, mark) is not None]
+            if len(marks) == 1:
+                self._mark, self._because = marks[0], f"another cell, {shown(text)}"
+                return
+            if marks and "," in text and not has_comma:
+                has_comma, first = True, text
+        # 1.234 is taken as programs write it, unless the table looks like that of a comma country:
+        # semicolons between cells, or 980 beside 1.020.
+        if has_comma or self._delimiter == ";" or (has_whole_numbers and self._delimiter != ","):
+            spell = self._options.spell
+            raise ValueError(
+                f"{shown(first)} is ambiguous: {reading(first, '.'):g} with {spell('decimal', 'point')}, "
+                f"or {reading(first, ','):g} with {spell('decimal', 'comma')}"
+            )
+        self._mark = "."
+        self._because = (
+            f"{shown(first)} (if that has thousands, use {self._options.spell('decimal', 'comma')})"
+        )

@@ -1,0 +1,143 @@
+"""From bytes to lines, whatever the encoding and the line ends."""
+
+import codecs
+import copy
+import io
+import itertools
+import re
+import unicodedata
+from collections import deque
+from collections.abc import Iterator
+from typing import Protocol
+
+from app.errors import InvalidInput, shown
+from app.ingest.encoding import codec_named, detect
+from app.ingest.table.options import TableOptions
+
+_CHUNK_BYTES = 1 << 16
+_LONGEST_LINE = 1 << 20
+# How far to read ahead for a cell that settles an ambiguous one: all of a request body of the default size.
+_LOOKAHEAD = 16 << 20
+
+_RAW_BYTES = re.compile("[\udc80-\udcff]")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "cp950")
+# What text in another code page looks like when it is read as Windows-1252: letters that Western
+# languages lack, a symbol inside a word, a capital inside one, or a run of accents.
+_NOT_WESTERN = re.compile(
+    "[\ufffdƒˆ˜ŽžŸ‚†‡‰¤¦¨¬¯¸]"
+    r"|[a-zß-ÿ][¡¢£¥§©±¹¼½¾¿¶]|[¢£¥§±³¹¼½¾¶][a-zß-ÿ]|[a-z][À-ÖØ-Þ]"
+    "|[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])(?!çà|éé)[À-ÿ]{2,}(?![A-Za-zÀ-ÿ])"
+)
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes:
+        """Up to `size` bytes; fewer only at the end."""
+
+
+class Text:
+    """The lines of a stream, without their ends.
+
+    Bytes that aren't UTF-8 stay as they are until `repair` is asked for a cell that holds them, so the
+    code page matters only if such a cell is used.
+    """
+
+    def __init__(self, stream: Readable, options: TableOptions) -> None:
+        self._options = options
+        self._chunks = self._decode(stream)
+        self._queue: deque[str] = deque()
+        self._current: Iterator[str] = iter(())
+        self._code_page: str | None = None
+        self.assumed_western = False
+        self.lines: Iterator[str] = itertools.chain.from_iterable(self._line_lists())
+
+    def ahead(self) -> Iterator[str]:
+        """The next lines, as far as is reasonable to hold, without using them up."""
+        yield from copy.copy(self._current)
+        size = index = 0
+        while size < _LOOKAHEAD:
+            if index == len(self._queue):
+                if (chunk := next(self._chunks, None)) is None:
+                    return
+                self._queue.append(chunk)
+            yield from self._queue[index].split("\n")
+            size += len(self._queue[index])
+            index += 1
+
+    def _line_lists(self) -> Iterator[Iterator[str]]:
+        while (chunk := self._queue.popleft() if self._queue else next(self._chunks, None)) is not None:
+            self._current = iter(chunk.split("\n"))
+            yield self._current
+
+    def _decode(self, stream: Readable) -> Iterator[str]:
+        """Runs of whole lines."""
+        option = self._options.spell("encoding")
+        declared = self._options.encoding and codec_named(self._options.encoding, option)
+        data = stream.read(_CHUNK_BYTES)
+        codec, mark = detect(data, declared)
+        decoder = codecs.getincrementaldecoder(codec or "utf-8")("strict" if codec else "surrogateescape")
+        newlines = io.IncrementalNewlineDecoder(None, translate=True)
+        data, rest, row = data[mark:], "", 1
+        while True:
+            try:
+                decoded = decoder.decode(data, not data)
+            except UnicodeError as error:
+                if isinstance(error, UnicodeDecodeError):
+                    row += error.object[: error.start].decode(codec or "utf-8", "ignore").count("\n")
+                raise InvalidInput(
+                    f"row {row}: is not valid {str(codec).upper()}; "
+                    f"the file is damaged, or needs another {option}"
+                ) from None
+            # Joining marked files leaves marks in the middle, and on DOS a Ctrl-Z at the end.
+            text = rest + newlines.decode(decoded, not data).replace("\ufeff", "").replace("\x1a", "")
+            if "\0" in text:
+                row += text.count("\n", 0, text.index("\0"))
+                raise InvalidInput(f"row {row}: holds a zero byte; expected text, or {option} for UTF-16")
+            whole, newline, rest = text.rpartition("\n")
+            if newline:
+                row += whole.count("\n") + 1
+                yield whole
+            if len(rest) > _LONGEST_LINE:
+                raise InvalidInput(f"row {row}: is over {_LONGEST_LINE} characters; expected one row a line")
+            if not data:
+                break
+            data = stream.read(_CHUNK_BYTES)
+        if rest:
+            yield rest
+
+    def repair(self, cell: str) -> str:
+        """A cell as its author saw it, trimmed. Raises ValueError if its code page is unclear."""
+        if cell.isascii():
+            return cell.strip()
+        if self._code_page or _RAW_BYTES.search(cell):
+            raw = cell.encode(errors="surrogateescape")
+            cell = raw.decode(self._code_page or "cp1252", "replace")
+            if "\ufffd" in cell or (not self._code_page and _NOT_WESTERN.search(cell)):
+                raise ValueError(
+                    f"{shown(cell)} is neither UTF-8 nor likely Windows-1252; name the file's code page, "
+                    f"as in {self._options.spell('encoding', 'windows-1251')}"
+                )
+            self.assumed_western = not self._code_page
+        return unicodedata.normalize("NFC", cell).strip()
+
+    def reads_as(self, cell: str, wanted: str) -> bool:
+        """Whether a header is the name that the user typed. A match also gives the code page away."""
+        if not _RAW_BYTES.search(cell):
+            return folded(cell) == folded(wanted)
+        raw = cell.encode(errors="surrogateescape")
+        pages = [page for page in _CODE_PAGES if folded(raw.decode(page, "replace")) == folded(wanted)]
+        if len(pages) == 1:
+            self._code_page = pages[0]
+        return bool(pages)
+
+
+def legible(cell: str) -> str:
+    """A best guess at a cell, for messages and for cells in which letters don't matter."""
+    if _RAW_BYTES.search(cell):
+        cell = cell.encode(errors="surrogateescape").decode("cp1252", "replace")
+    return cell.strip()
+
+
+def folded(name: str) -> str:
+    """A header without the differences that people don't see as such."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
