@@ -1,0 +1,180 @@
+// One uPlot chart in a box: sizing, tooltip, keyboard and zoom.
+
+import uPlot from "../../vendor/uplot/uPlot.esm.js";
+import { el, fill } from "../dom.js";
+
+const CURSOR_KEYS = { ArrowLeft: -1, ArrowRight: 1, Home: -Infinity, End: Infinity };
+const KEYBOARD_ZOOM_STEPS = 5;
+
+/** A theme colour as the canvas needs it, with light-dark() resolved. */
+export function color(name, opacity = 1) {
+  const probe = document.body.appendChild(el("i", { style: { color: `var(--${name})` } }));
+  const [red, green, blue] = getComputedStyle(probe).color.match(/[\d.]+/g);
+  probe.remove();
+  return `rgba(${red}, ${green}, ${blue}, ${opacity})`;
+}
+
+export const swatch = (name) => el("i", { class: "swatch", style: { background: `var(--${name})` } });
+
+export const tipRow = (name, value, colorName) =>
+  el("div", { class: "tip-row" }, colorName && swatch(colorName), el("span", {}, name), el("b", {}, value));
+
+export class Chart {
+  #box;
+  #plot = null;
+  #spec = null;
+  #deferred = null;
+  #dragging = false;
+  #hovered = false;
+  #tip = el("div", { class: "tip", role: "status", hidden: true });
+
+  constructor(box) {
+    this.#box = box;
+    new ResizeObserver(() => box.clientWidth && this.#plot?.setSize(this.#size())).observe(box);
+    box.addEventListener("keydown", (event) => this.#onKey(event));
+    box.addEventListener("blur", () => this.#hovered || this.#plot?.setCursor({ left: -10, top: -10 }));
+    box.addEventListener("pointerenter", () => (this.#hovered = true));
+    box.addEventListener("pointerleave", () => {
+      this.#hovered = false;
+      this.#tip.hidden = true;
+    });
+    box.addEventListener("mousedown", () => (this.#dragging = true));
+    addEventListener("mouseup", () => {
+      this.#dragging = false;
+      if (this.#deferred) this.show(this.#deferred);
+    });
+  }
+
+  /**
+   * `spec` holds uPlot's options and `data`, and:
+   * `tip(index, plot)`, the tooltip's content; `under(plot)` and `over(plot)`, which draw behind and on
+   * top of the series; and `zoom(from, to)` for a chart over time.
+   */
+  show(spec) {
+    // A refresh must not pull the chart from under a drag.
+    this.#deferred = this.#dragging ? spec : null;
+    if (this.#dragging) return;
+    const { left = -10, top = -10 } = this.#plot?.cursor ?? {};
+    const { data, tip, under, over, zoom, ...options } = (this.#spec = spec);
+    this.#plot?.destroy();
+    const cursor = {
+      y: false,
+      drag: { x: Boolean(zoom), y: false, setScale: false, dist: 6 },
+      bind: { dblclick: () => null },
+      points: { size: 7 },
+      sync: zoom ? { key: "time", filters: { pub: (type) => type === "mousemove" } } : undefined,
+      ...options.cursor,
+    };
+    const hooks = {
+      drawAxes: under ? [clipped(under)] : [],
+      draw: over ? [clipped(over)] : [],
+      setCursor: [(plot) => this.#showTip(plot)],
+      setSelect: [(plot) => this.#onSelect(plot)],
+      ready: [(plot) => left >= 0 && plot.setCursor({ left, top })],
+    };
+    const all = {
+      ...this.#size(),
+      legend: { show: false },
+      padding: [10, 14, 0, 0],
+      ...options,
+      cursor,
+      hooks,
+    };
+    this.#plot = new uPlot(all, data, this.#box);
+    this.#box.append(this.#tip);
+  }
+
+  #size() {
+    return { width: this.#box.clientWidth, height: this.#box.clientHeight };
+  }
+
+  #showTip(plot) {
+    const { idx, left } = plot.cursor;
+    const isPointedAt = this.#hovered || this.#box.matches(":focus-visible");
+    const content = isPointedAt && idx != null && left >= 0 && this.#spec.tip(idx, plot);
+    this.#tip.hidden = !content;
+    if (!content) return;
+    fill(this.#tip, content);
+    const x = plot.over.offsetLeft + left;
+    const width = this.#tip.offsetWidth;
+    const fitsRight = x + width + 14 < this.#box.clientWidth;
+    this.#tip.style.left = `${Math.max(fitsRight ? x + 14 : x - width - 14, 0)}px`;
+  }
+
+  #onSelect(plot) {
+    const { left, width } = plot.select;
+    if (width <= 0) return;
+    plot.setSelect({ left: 0, width: 0 }, false);
+    this.#spec.zoom(plot.posToVal(left, "x"), plot.posToVal(left + width, "x"));
+  }
+
+  #onKey(event) {
+    const plot = this.#plot;
+    if (!plot || event.altKey || event.metaKey) return;
+    const [xs] = plot.data;
+    const at = (index) => xs[Math.min(Math.max(index, 0), xs.length - 1)];
+    const index = plot.cursor.idx;
+    if (event.key in CURSOR_KEYS) {
+      event.preventDefault();
+      const x = at((index ?? xs.length) + CURSOR_KEYS[event.key]);
+      plot.setCursor({ left: plot.valToPos(x, "x"), top: -1 });
+    } else if (event.key === "Enter" && index != null) {
+      this.#spec.zoom?.(at(index - KEYBOARD_ZOOM_STEPS), at(index + KEYBOARD_ZOOM_STEPS));
+    }
+  }
+}
+
+const clipped = (draw) => (plot) => {
+  const { ctx, bbox } = plot;
+  ctx.save();
+  ctx.beginPath();
+  ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
+  ctx.clip();
+  draw(plot);
+  ctx.restore();
+};
+
+/** A dashed line across the plot at `value` of the scale "x" or "y". */
+export function drawRule(plot, scale, value) {
+  const { ctx, bbox } = plot;
+  const at = Math.round(plot.valToPos(value, scale, true));
+  ctx.strokeStyle = color("text", 0.7);
+  ctx.lineWidth = uPlot.pxRatio;
+  ctx.setLineDash([5 * uPlot.pxRatio, 4 * uPlot.pxRatio]);
+  ctx.beginPath();
+  ctx.moveTo(...(scale === "x" ? [at, bbox.top] : [bbox.left, at]));
+  ctx.lineTo(...(scale === "x" ? [at, bbox.top + bbox.height] : [bbox.left + bbox.width, at]));
+  ctx.stroke();
+}
+
+export const bars = (fill) => ({
+  paths: uPlot.paths.bars({ size: [0.86, Infinity], radius: 0.12 }),
+  fill,
+  width: 0,
+  points: { show: false },
+});
+
+/**
+ * A line as two uPlot series with their data: dotted throughout, and solid where `thin` is false.
+ * A value between two gaps has no line, so it gets a dot, hollow if thin.
+ */
+export function line(colorName, values, thin, width = 1.5) {
+  const solid = values.map((value, i) => (thin[i] ? null : value));
+  const stroke = color(colorName);
+  const dots = (data, fill) => {
+    const isAlone = (i) => data[i] != null && values[i - 1] == null && values[i + 1] == null;
+    return { show: true, size: 7, width: 1.5, stroke, fill, filter: () => [...data.keys()].filter(isAlone) };
+  };
+  return [
+    {
+      data: values,
+      series: {
+        stroke,
+        width: 1.25,
+        dash: [2, 3].map((n) => n * uPlot.pxRatio),
+        points: dots(values, color("card")),
+      },
+    },
+    { data: solid, series: { stroke, width, points: dots(solid, stroke) } },
+  ];
+}

@@ -1,0 +1,56 @@
+import { get, urlOf } from "./api.js";
+
+// Two at once leaves the server's slots for heavy queries to other people.
+const AT_ONCE = 2;
+
+/** The requests of one load of the view: queued, aborted together, with their warnings collected. */
+export class Batch {
+  warnings = new Set();
+  errors = [];
+  partial = false;
+  #answers = new Map();
+  #controller = new AbortController();
+  #earlier;
+  #running = 0;
+  #waiting = [];
+
+  /** Answers that `earlier` already has are not asked for again. */
+  constructor(earlier) {
+    this.#earlier = earlier?.#answers;
+    this.started = earlier?.started ?? Date.now();
+  }
+
+  get aborted() {
+    return this.#controller.signal.aborted;
+  }
+
+  abort() {
+    this.#controller.abort();
+  }
+
+  /** The answer, with its `request` added. */
+  async ask(request) {
+    const url = urlOf(request);
+    const answer = this.#answers.get(url) ??
+      this.#earlier?.get(url) ?? { ...(await this.#fetch(request)), request };
+    this.#controller.signal.throwIfAborted();
+    this.#answers.set(url, answer);
+    this.partial ||= answer.partial;
+    for (const warning of answer.partial ? (answer.warnings ?? []) : []) this.warnings.add(warning);
+    return answer;
+  }
+
+  async #fetch(request) {
+    if (this.#running < AT_ONCE) this.#running++;
+    else await new Promise((resolve) => this.#waiting.push(resolve));
+    try {
+      return await get(request, this.#controller.signal);
+    } catch (error) {
+      this.errors.push(error);
+      throw error;
+    } finally {
+      if (this.#waiting.length) this.#waiting.shift()();
+      else this.#running--;
+    }
+  }
+}

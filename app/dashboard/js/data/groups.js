@@ -1,0 +1,33 @@
+import { labelValue } from "../state.js";
+import { isThin, NOTABLE_RISE, relativeChange, valueAt } from "./analysis.js";
+
+export const groupKey = (labels, by) => JSON.stringify(by.map((label) => labelValue(labels, label)));
+
+export const groupName = (labels, by) =>
+  by.map((label) => labelValue(labels, label) || `(no ${label})`).join(" · ");
+
+/** Each group's result with its `name`, and its `change` in the focus percentile since the previous period. */
+export function compareGroups({ by, focus }, groups, previousGroups) {
+  const earlier = new Map(previousGroups?.results.map((result) => [groupKey(result.labels, by), result]));
+  const knowsAll = earlier.size > 0 && earlier.size === previousGroups.total && !previousGroups.partial;
+  return groups.results.map((result) => {
+    const key = groupKey(result.labels, by);
+    const before = earlier.get(key);
+    return {
+      ...result,
+      key,
+      name: groupName(result.labels, by),
+      before,
+      isNew: knowsAll && !before,
+      change: relativeChange(valueAt(result, focus), valueAt(before, focus)),
+      thin: isThin(Math.min(result.count, before?.count ?? Infinity), focus),
+    };
+  });
+}
+
+export const risenRows = (rows) => rows.filter((row) => row.change >= NOTABLE_RISE && !row.thin);
+
+const totalCount = (rows) => rows.reduce((sum, { count }) => sum + count, 0);
+
+/** The share of all samples that is in groups that rose. */
+export const risenShare = (rows) => totalCount(risenRows(rows)) / totalCount(rows);

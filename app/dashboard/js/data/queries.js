@@ -1,0 +1,127 @@
+// What the dashboard asks the API for a view.
+
+import { parseDuration, toRfc3339, toSeconds } from "../format.js";
+import { labelValue } from "../state.js";
+import { toQ } from "./analysis.js";
+
+import { selector } from "./selector.js";
+
+const MAX_GROUPS = 10_000;
+const MAX_LINES = 6;
+const MAX_STEPS = 190;
+// Series times steps. With many series this buys speed with coarser steps.
+const MAX_CELLS = 600_000;
+const STEPS = "10s 30s 1m 2m 5m 10m 30m 1h 2h 6h 12h 1d 2d 7d 30d".split(" ").map(parseDuration);
+// A previous period that shares more than this with the current one, through wide buckets, is no baseline.
+const MAX_OVERLAP = 0.25;
+
+/** The percentile curve's positions, in nines: 1 is p90, 2 is p99. */
+export const NINES = [0, 0.01, 0.025, 0.05, 0.15, ...Array.from({ length: 50 }, (_, i) => (i + 1) / 10)].sort(
+  (a, b) => a - b,
+);
+export const ninesToQ = (nines) => String(Number((1 - 10 ** -nines).toFixed(Math.floor(nines) + 3)));
+
+const between = (from, to) => ({ from: toRfc3339(Math.max(from, 0)), to: toRfc3339(to) });
+
+function timeParams({ range, window }) {
+  if (range) return between(range.from, range.to);
+  return window === "all" ? {} : { window };
+}
+
+function stepFor(seconds, series) {
+  const most = Math.max(Math.min(MAX_CELLS / series, MAX_STEPS), 4);
+  return STEPS.find((step) => seconds / step <= most) ?? Math.ceil(seconds / most / 86400) * 86400;
+}
+
+/** Steps need a range, so for all time close in on where the samples are. Null if no tier has any. */
+async function findExtent(match, series, batch) {
+  let range = { window: "3y" };
+  let seconds = parseDuration(range.window);
+  for (;;) {
+    const params = { match, ...range, step: stepFor(seconds, series), q: 1 };
+    const { results, step } = await batch.ask({ path: "v1/quantile", params });
+    if (!results.length) return null;
+    const from = toSeconds(results[0].time);
+    const to = toSeconds(results.at(-1).time) + step;
+    range = between(from, to);
+    if (stepFor(to - from, series) >= Math.min(step, params.step) || step > params.step) {
+      return { ...range, step: stepFor(to - from, series) };
+    }
+    seconds = to - from;
+  }
+}
+
+/** The request behind the tiles. */
+export const summaryRequest = (state) => ({
+  path: "v1/quantile",
+  params: {
+    match: selector(state.metric, state.filters),
+    ...timeParams(state),
+    q: state.percentiles.map(toQ),
+    x: state.threshold,
+  },
+});
+
+/** The summary, with the curve's quantiles too: one merge serves both. */
+export function askSummary(state, batch) {
+  const { path, params } = summaryRequest(state);
+  return batch.ask({
+    path,
+    params: { ...params, q: [...new Set([...params.q, "0.5", ...NINES.map(ninesToQ)])] },
+  });
+}
+
+/** The same query, changed by `params`, for the period before. Null if there is none to compare with. */
+export async function askPrevious(summary, batch, params = {}) {
+  const [from, to] = [summary.from, summary.to].map(toSeconds);
+  if (!(from > 0)) return null;
+  const { match, q } = summary.request.params;
+  const request = { path: "v1/quantile", params: { match, ...between(2 * from - to, from), q, ...params } };
+  // A failure gets its banner, and the current period is still worth showing.
+  const answer = await batch.ask(request).catch(() => null);
+  return answer && toSeconds(answer.to) - from <= MAX_OVERLAP * (to - from) ? answer : null;
+}
+
+/** Promises of the groups in this period and in the previous one. */
+export function askGroups(state, summary, batch) {
+  if (!state.by.length) return [null, null];
+  const { path, params } = summaryRequest(state);
+  const ranking = { by: state.by.join(), sort: toQ(state.focus) };
+  return [
+    batch.ask({ path, params: { ...params, ...ranking, limit: MAX_GROUPS } }),
+    askPrevious(summary, batch, { ...ranking, q: ranking.sort, limit: 2 * MAX_GROUPS }),
+  ];
+}
+
+/** Everything else, as promises by name. Null stands for "does not apply". */
+export function askDetails(state, summary, batch) {
+  const { match, q } = summaryRequest(state).params;
+  const { series } = summary.results[0];
+  const time = timeParams(state);
+  const focus = toQ(state.focus);
+  const by = state.by.join();
+  const ask = (route, params) => batch.ask({ path: `v1/${route}`, params: { match, ...params } });
+
+  const seconds = state.range ? state.range.to - state.range.from : parseDuration(state.window);
+  const stepped = seconds ? { ...time, step: stepFor(seconds, series) } : findExtent(match, series, batch);
+  const overTime = async (route, params) => {
+    const range = await stepped;
+    return range && ask(route, { ...range, ...params });
+  };
+
+  const previous = askPrevious(summary, batch);
+  const timeline = overTime("quantile", { q });
+  const [groups, previousGroups] = askGroups(state, summary, batch);
+  const heatmap = overTime("histogram", { bins: 36, scale: state.scale });
+  const histogram = ask("histogram", { ...time, bins: 48, scale: state.scale });
+  const worst = async () => {
+    const shown = (await groups).results.slice(0, MAX_LINES);
+    const only = ({ labels }) =>
+      state.by.map((label) => ({ label, op: "=", value: labelValue(labels, label) }));
+    const union = shown.map((group) => selector(state.metric, [...state.filters, ...only(group)]));
+    const answer = union.length ? await overTime("quantile", { match: union, by, q: focus }) : null;
+    return answer && { ...answer, shown };
+  };
+  const groupLines = by && state.lines === "groups" ? worst() : null;
+  return { summary, previous, timeline, groups, previousGroups, heatmap, histogram, groupLines };
+}

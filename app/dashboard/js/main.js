@@ -1,0 +1,156 @@
+// Loads the view whenever the URL changes or a refresh is due.
+
+import { showFilters, showGrouping } from "./controls/filters.js";
+import { metricsRequest, showMetrics } from "./controls/metrics.js";
+import { prefersDark, showOptions } from "./controls/options.js";
+import { showRange } from "./controls/range.js";
+import { ApiError, setToken } from "./data/api.js";
+import { Batch } from "./data/batch.js";
+import { askLabels, chooseGrouping } from "./data/grouping.js";
+import { askDetails, askSummary, summaryRequest } from "./data/queries.js";
+import { byId } from "./dom.js";
+import { parseDuration } from "./format.js";
+import { curve } from "./panels/curve.js";
+import { groups } from "./panels/groups.js";
+import { heatmap } from "./panels/heatmap.js";
+import { histogram } from "./panels/histogram.js";
+import { tiles } from "./panels/tiles.js";
+import { timeline } from "./panels/timeline.js";
+import { verdict } from "./panels/verdict.js";
+import { currentScreen, setScreen, showBanners, showFailure, showNoSamples, showWelcome } from "./screens.js";
+import { current, onChange, settle } from "./state.js";
+import { askForToken } from "./token.js";
+
+const PANELS = [...verdict, tiles, timeline, heatmap, groups, histogram, curve];
+const SELECTION = ["metric", "filters", "window", "range"];
+// The rest of the state only changes how answers are drawn.
+const QUERIED = [...SELECTION, "by", "percentiles", "focus", "threshold", "scale", "lines"];
+const REUSE_MILLISECONDS = 30_000;
+const WELCOME_POLL_SECONDS = 2;
+const LONGEST_WAIT_SECONDS = 86_400;
+
+let batch = null;
+// The answers for the current state, as promises, and when a load last brought all of them.
+let details = null;
+let loadedAt = null;
+let loadSeconds = 0;
+let timer;
+
+function showControls() {
+  const state = current();
+  document.title = state.metric ? `${state.metric} · Ogive` : "Ogive";
+  byId("title").textContent = byId("title").title = state.metric;
+  showFilters(state);
+  showRange(state);
+  showOptions(state);
+  showMetrics();
+}
+
+const paint = () => Promise.all(PANELS.map((panel) => panel.paint(current(), details, loadedAt != null)));
+
+async function showView(own) {
+  const names = await own.ask(metricsRequest());
+  showMetrics(names);
+  if (!names.values.length && !names.partial) return showWelcome();
+  if (!names.values.length && !current().metric) throw new ApiError(503, "The metrics can't be listed.");
+  if (!current().metric) settle({ metric: names.values[0] });
+  showControls();
+  if (currentScreen() !== "notice") setScreen("panels");
+
+  const [labels, summary] = await Promise.all([askLabels(current(), own), askSummary(current(), own)]);
+  if (summary.results.length && current().by == null) {
+    const by = await chooseGrouping(current(), labels, summary, own);
+    if (own.aborted) return;
+    settle({ by });
+  }
+  const state = current();
+  showGrouping(state, labels);
+  if (!summary.results.length) {
+    details = null;
+    const ever = summary.from && (await own.ask(summaryRequest({ ...state, range: null, window: "all" })));
+    return showNoSamples(state, ever?.results[0], own.partial);
+  }
+  setScreen("panels");
+  details = askDetails(state, summary, own);
+  await paint();
+}
+
+/** `earlier` is a batch whose answers still hold. */
+async function load(earlier) {
+  clearTimeout(timer);
+  batch?.abort();
+  const own = (batch = new Batch(earlier));
+  const started = Date.now();
+  document.body.dataset.loading = "true";
+  let failure;
+  try {
+    await showView(own);
+  } catch (error) {
+    if (!(error instanceof ApiError) && !own.aborted) reportError(error);
+    failure = error;
+  }
+  if (own.aborted) return;
+  document.body.dataset.loading = "false";
+  loadSeconds = (Date.now() - started) / 1000;
+  conclude(own, failure);
+}
+
+function conclude({ errors, partial, warnings }, failure) {
+  const refusal = errors.find((error) => error.wantsToken);
+  if (refusal) {
+    setScreen("token");
+    showBanners(current(), {});
+    return askForToken(byId("gate"), refusal, () => load());
+  }
+  const hasOldContent = loadedAt != null && currentScreen() === "panels";
+  if (failure && !hasOldContent) {
+    showFailure(current(), failure, () => load());
+    showBanners(current(), { partial, warnings });
+  } else {
+    showBanners(current(), { errors, partial, warnings, staleSince: hasOldContent && loadedAt });
+  }
+  if (!failure && !errors.length) loadedAt = Date.now();
+  scheduleRefresh();
+}
+
+/** The wait starts when a load ends, and is no shorter than that load: refreshes never pile up. */
+function scheduleRefresh() {
+  clearTimeout(timer);
+  const interval = currentScreen() === "welcome" ? WELCOME_POLL_SECONDS : parseDuration(current().refresh);
+  if (!interval || document.body.dataset.loading === "true" || currentScreen() === "token") return;
+  const seconds = Math.min(Math.max(interval, loadSeconds, 1), LONGEST_WAIT_SECONDS);
+  timer = setTimeout(function refresh() {
+    if (document.hidden) timer = setTimeout(refresh, 1000);
+    else load();
+  }, seconds * 1000);
+}
+
+function redraw() {
+  showControls();
+  if (details) paint();
+}
+
+onChange((before) => {
+  const differs = (names) =>
+    names.some((name) => JSON.stringify(before[name]) !== JSON.stringify(current()[name]));
+  if (!differs(QUERIED)) {
+    redraw();
+    return scheduleRefresh();
+  }
+  details = loadedAt = null;
+  showControls();
+  for (const panel of PANELS) panel.outdate();
+  load(!differs(SELECTION) && Date.now() - batch.started < REUSE_MILLISECONDS ? batch : null);
+});
+
+prefersDark.addEventListener("change", redraw);
+byId("reload").addEventListener("click", () => load());
+byId("skip").addEventListener("click", () => byId("main").focus());
+byId("sign-out").addEventListener("click", () => {
+  setToken("");
+  location.reload();
+});
+showControls();
+load();
+// A canvas keeps the font that it was drawn in.
+document.fonts.ready.then(redraw);

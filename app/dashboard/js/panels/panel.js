@@ -1,0 +1,54 @@
+import { copy } from "../clipboard.js";
+import { curl } from "../data/api.js";
+import { byId } from "../dom.js";
+import { formatDuration } from "../format.js";
+
+/**
+ * A section of the page that shows some of the view's answers.
+ * `render(state, answers)` fills it and returns `{request, caption}`, or `{message}` if there is nothing to draw.
+ */
+export class Panel {
+  #request = null;
+  #turn = 0;
+
+  constructor(id, needs, render) {
+    Object.assign(this, { section: byId(id), needs, render });
+    this.#part("curl")?.addEventListener("click", () => copy(curl(this.#request), "the curl command"));
+  }
+
+  #part(name) {
+    return this.section.querySelector(`.${name}`);
+  }
+
+  /** Dim what is shown, as it belongs to another view, and drop any paint under way. */
+  outdate() {
+    this.#turn++;
+    this.section.setAttribute("aria-busy", "true");
+  }
+
+  /** With `keep`, a failure leaves the last good content in place. */
+  async paint(state, details, keep) {
+    const turn = ++this.#turn;
+    const outcomes = await Promise.allSettled(this.needs.map((name) => details[name]));
+    const failure = outcomes.find(({ status }) => status === "rejected")?.reason;
+    if (turn !== this.#turn || failure?.name === "AbortError") return;
+    const isCurrent = this.section.getAttribute("aria-busy") === "false";
+    this.section.setAttribute("aria-busy", "false");
+    if (failure && keep && isCurrent) return;
+    this.section.classList.toggle("failed", Boolean(failure));
+    // Charts measure their box, so it must be laid out before they draw.
+    this.section.classList.remove("blank");
+    const answers = Object.fromEntries(this.needs.map((name, i) => [name, outcomes[i].value]));
+    const { request, caption = [], message = "" } = failure ?? this.render(state, answers) ?? {};
+    this.#request = request;
+    this.section.classList.toggle("blank", Boolean(message));
+    this.#part("message").textContent = message;
+    if (this.#part("caption")) this.#part("caption").textContent = caption.filter(Boolean).join(" · ");
+    if (this.#part("curl")) this.#part("curl").disabled = !request;
+  }
+}
+
+export const NO_STEPS = { message: "These samples are older than any time bucket that is kept." };
+
+export const stepCaption = ({ step, step_widened }) =>
+  `${formatDuration(step)} steps${step_widened ? " (finest kept)" : ""}`;

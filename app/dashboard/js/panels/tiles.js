@@ -1,0 +1,67 @@
+import { swatch } from "../charts/chart.js";
+import { isThin, relativeChange, valueAt } from "../data/analysis.js";
+import { summaryRequest } from "../data/queries.js";
+import { byId, el, fill, toggle } from "../dom.js";
+import { clock, counted, formatCount, formatShare, formatValue, toSeconds, unitOf } from "../format.js";
+import { update } from "../state.js";
+import { changeMark, percentileValue, seriesColor } from "./marks.js";
+import { Panel } from "./panel.js";
+
+const tileParts = (name, value, ...note) => [
+  el("span", { class: "tile-name" }, name),
+  el("span", { class: "tile-value" }, value),
+  el("span", { class: "tile-note" }, note),
+];
+
+function percentileTile(state, now, before, percentile, index) {
+  const unit = unitOf(state.metric);
+  const change = relativeChange(valueAt(now, percentile), valueAt(before, percentile));
+  let note = before && [
+    changeMark(change, { thin: isThin(before.count, percentile) }),
+    ` from ${formatValue(valueAt(before, percentile))}`,
+  ];
+  if (isThin(now.count, percentile)) note = el("span", { class: "warning" }, "too few samples");
+  const name = [swatch(seriesColor(index)), `p${percentile}`];
+  const value = [percentileValue(now, percentile), unit && el("small", {}, ` ${unit}`)];
+  const choose = () => update({ focus: percentile, sort: "" });
+  const tile = toggle(`p${percentile}`, percentile === state.focus, choose, tileParts(name, value, note));
+  tile.className = "tile";
+  tile.title = `Judge the view by p${percentile}`;
+  return tile;
+}
+
+function render(state, { summary, previous }) {
+  const [now] = summary.results;
+  const before = previous?.results[0];
+  const traffic = changeMark(relativeChange(now.count, before?.count), { neutral: true });
+  const samples = tileParts(
+    "Samples",
+    formatCount(now.count),
+    traffic,
+    (traffic ? " · " : "") + counted(now.series, "series", "series"),
+  );
+  fill(
+    byId("tiles"),
+    state.percentiles.map((percentile, index) => percentileTile(state, now, before, percentile, index)),
+    el("div", { class: "tile", "data-key": "samples" }, samples),
+  );
+
+  const share = now.cdf?.[state.threshold];
+  byId("share").textContent = formatShare(share);
+  byId("share-note").textContent =
+    share == null ? "type a threshold" : `${counted(Math.round((1 - share) * now.count), "sample")} over`;
+
+  const covered = ({ from, to }) => clock(state.tz === "utc").span(toSeconds(from), toSeconds(to));
+  const unit = unitOf(state.metric);
+  return {
+    request: summaryRequest(state),
+    caption: [
+      summary.from ? covered(summary) + (before ? `, against ${covered(previous)}` : "") : "All time",
+      `min ${formatValue(now.min, unit)}`,
+      `mean ${formatValue(now.mean, unit)}`,
+      `max ${formatValue(now.max, unit)}`,
+    ],
+  };
+}
+
+export const tiles = new Panel("summary", ["summary", "previous"], render);

@@ -1,0 +1,104 @@
+import { countScale, timeFrame, valueScale, yAxis } from "../charts/axes.js";
+import { bars, Chart, color, drawRule, line, swatch, tipRow } from "../charts/chart.js";
+import { isThin, onGrid, riseOf, valueAt } from "../data/analysis.js";
+import { groupKey, groupName } from "../data/groups.js";
+import { byId, el, fill, toggle } from "../dom.js";
+import { formatCount, formatValue, unitOf } from "../format.js";
+import { update } from "../state.js";
+import { percentileValue, seriesColor } from "./marks.js";
+import { NO_STEPS, Panel, stepCaption } from "./panel.js";
+
+const values = new Chart(byId("timeline-chart"));
+const counts = new Chart(byId("count-chart"));
+
+/** The lines to draw: each is one percentile of some results. */
+function tracesOf({ percentiles, focus, by }, timeline, groupLines) {
+  if (!groupLines) {
+    const { rows } = onGrid(timeline);
+    return percentiles.map((percentile) => ({
+      name: `p${percentile}`,
+      percentile,
+      rows,
+      bold: percentile === focus,
+    }));
+  }
+  return groupLines.shown.map(({ labels }) => {
+    const own = groupLines.results.filter((result) => groupKey(result.labels, by) === groupKey(labels, by));
+    return { name: groupName(labels, by), percentile: focus, rows: onGrid(groupLines, own).rows };
+  });
+}
+
+function shade(plot, { from, to }) {
+  const [left, right] = [from, to].map((seconds) => plot.valToPos(seconds, "x", true));
+  plot.ctx.fillStyle = color("worse", 0.07);
+  plot.ctx.fillRect(left, plot.bbox.top, right - left, plot.bbox.height);
+}
+
+function drawCounts(state, timeline) {
+  const grid = onGrid(timeline);
+  const frame = timeFrame(grid, state);
+  const data = grid.rows.map((row) => row?.count ?? null);
+  counts.show({
+    ...frame.options,
+    data: [frame.xs, data],
+    series: [{}, bars(color("muted", 0.4))],
+    scales: { x: frame.scale, y: countScale },
+    axes: [frame.axis(), yAxis({ splits: (_, __, ___, max) => [0, Number((max / 1.4).toPrecision(1))] })],
+    cursor: { points: { show: false } },
+    tip: (index) => [el("header", {}, frame.title(index)), tipRow("Samples", formatCount(data[index] ?? 0))],
+  });
+}
+
+function drawLegend(state, traces, hasThin) {
+  const mode = (lines, text) => toggle(lines, state.lines === lines, () => update({ lines }), text);
+  byId("lines").hidden = state.by.length === 0;
+  fill(byId("lines"), mode("percentiles", "Overall"), mode("groups", "By group"));
+  fill(
+    byId("legend"),
+    traces.map(({ name }, i) => el("li", { title: name }, swatch(seriesColor(i)), el("span", {}, name))),
+    hasThin && el("li", {}, el("i", { class: "stroke dotted" }), "too few samples"),
+    state.threshold != null &&
+      el("li", {}, el("i", { class: "stroke" }), formatValue(state.threshold, unitOf(state.metric))),
+  );
+}
+
+function render(state, { timeline, groupLines }) {
+  const answer = groupLines ?? timeline;
+  if (!answer?.results.length || !timeline?.results.length) return NO_STEPS;
+  const unit = unitOf(state.metric);
+  const frame = timeFrame(onGrid(answer), state);
+  const traces = tracesOf(state, timeline, groupLines);
+  const thinSteps = ({ rows, percentile }) => rows.map((row) => row != null && isThin(row.count, percentile));
+  const lines = traces.flatMap((trace, i) => {
+    const points = trace.rows.map((row) => valueAt(row, trace.percentile));
+    return line(seriesColor(i), points, thinSteps(trace), trace.bold ? 2.25 : 1.5);
+  });
+  const y = valueScale(
+    lines.flatMap(({ data }) => data),
+    state.scale,
+  );
+  const rise = riseOf(timeline, state.focus);
+
+  values.show({
+    ...frame.options,
+    data: [frame.xs, ...lines.map(({ data }) => data)],
+    series: [{}, ...lines.map(({ series }) => series)],
+    scales: { x: frame.scale, y: y.scale },
+    axes: [frame.axis({ size: 6, values: () => [] }), y.axis],
+    under: (plot) => rise && !rise.fromStart && shade(plot, rise),
+    over: (plot) => state.threshold != null && drawRule(plot, "y", state.threshold),
+    tip(index) {
+      const rows = traces.map(({ name, rows, percentile }, i) =>
+        tipRow(name, rows[index] ? percentileValue(rows[index], percentile, unit) : "–", seriesColor(i)),
+      );
+      const count = groupLines ? null : tipRow("Samples", formatCount(traces[0].rows[index]?.count ?? 0));
+      return [el("header", {}, frame.title(index)), groupLines ? rows : rows.reverse(), count];
+    },
+  });
+  drawCounts(state, timeline);
+  drawLegend(state, traces, traces.flatMap(thinSteps).includes(true));
+  const subject = groupLines && `p${state.focus}, worst ${traces.length}`;
+  return { request: answer.request, caption: [subject, unit, stepCaption(answer), y.note] };
+}
+
+export const timeline = new Panel("timeline", ["timeline", "groupLines"], render);

@@ -1,0 +1,122 @@
+// The three answers at the top: since when, for whom, how bad.
+
+import { isThin, NOTABLE_CHANGE, NOTABLE_RISE, relativeChange, riseOf, valueAt } from "../data/analysis.js";
+import { compareGroups, risenRows, risenShare } from "../data/groups.js";
+import { byId, el, fill } from "../dom.js";
+import { clock, counted, formatCount, formatDuration, formatValue, toSeconds, unitOf } from "../format.js";
+import { drillInto, viewLink } from "../state.js";
+import { changeMark, percentileValue } from "./marks.js";
+import { Panel } from "./panel.js";
+
+// With more of the samples than this in groups that rose, naming one of them would mislead.
+const WIDESPREAD = 0.75;
+
+const highest = (items, measure) => items.reduce((a, b) => (measure(b) > measure(a) ? b : a));
+
+function card(id, needs, conclude) {
+  return new Panel(id, needs, (state, answers) => {
+    const words = { name: `p${state.focus}`, unit: unitOf(state.metric), ...clock(state.tz === "utc") };
+    const { headline, detail, alarm = false, action } = conclude(state, answers, words);
+    byId(id).classList.toggle("alarm", alarm);
+    fill(
+      byId(id).querySelector(".body"),
+      el("p", { class: "headline" }, headline),
+      el("p", { class: "detail" }, detail),
+      action && el("a", { class: "action", "data-key": id, ...viewLink(action.changes) }, action.text),
+    );
+  });
+}
+
+function sinceWhen({ focus }, { timeline }, { name, unit, moment, span }) {
+  const steps = timeline?.results ?? [];
+  if (!steps.length) return { headline: "No history", detail: "These samples count towards all time only." };
+  const rise = riseOf(timeline, focus);
+  if (!rise) {
+    const peak = highest(steps, (result) => valueAt(result, focus));
+    return {
+      headline: steps.length < 6 ? "Too few steps to tell" : "No lasting rise",
+      detail: [
+        `${name} peaked at `,
+        percentileValue(peak, focus, unit),
+        ` at ${moment(toSeconds(peak.time))}.`,
+      ],
+    };
+  }
+  const [usual, level] = [rise.usual, rise.level].map(
+    (value) => (rise.thin ? "~" : "") + formatValue(value, unit),
+  );
+  const lasted = formatDuration(rise.to - rise.from);
+  const action = { text: "Zoom in", changes: { range: { from: rise.from, to: rise.to } } };
+  if (rise.fromStart) {
+    return { headline: `Down since ${moment(rise.to)}`, detail: `${name} fell from ${level} to ${usual}.` };
+  }
+  if (rise.ongoing) {
+    const detail = `${name} has been near ${level} for ${lasted}, up from ${usual}.`;
+    return { headline: `Since ${moment(rise.from)}`, detail, alarm: true, action };
+  }
+  const detail = `Recovered: ${name} was near ${level} for ${lasted}, up from ${usual}.`;
+  return { headline: span(rise.from, rise.to), detail, action };
+}
+
+function forWhom(state, { groups, previousGroups }, { name, unit }) {
+  if (!groups?.results.length) {
+    return { headline: "Not grouped", detail: "Group by a label to see who is affected." };
+  }
+  const rows = compareGroups(state, groups, previousGroups);
+  const risen = risenRows(rows);
+  const all = counted(groups.total, "group");
+  const solid = rows.find((row) => !isThin(row.count, state.focus));
+  const row = risen.length ? highest(risen, ({ change }) => change) : (solid ?? rows[0]);
+  const action = { text: "Drill in", changes: drillInto(row.labels) };
+  if (risen.length > 1 && risenShare(rows) > WIDESPREAD) {
+    const headline = risen.length === groups.total ? `All ${all}` : `${formatCount(risen.length)} of ${all}`;
+    return { headline, detail: `The rise is not tied to one ${state.by.join(" and ")}.`, alarm: true };
+  }
+  const value = percentileValue(row, state.focus, unit);
+  const label = el("small", {}, `${state.by.join(" · ")} `);
+  const headline = [
+    el("span", { class: "name", title: row.name }, label, row.name),
+    changeMark(row.change, row),
+  ];
+  if (!risen.length) {
+    const among = row === rows[0] ? all : "those with enough samples";
+    return { headline, detail: [`Highest ${name} of ${among}, at `, value, "."], action };
+  }
+  const before = formatValue(valueAt(row.before, state.focus), unit);
+  const count = `${formatCount(risen.length)} of ${all} rose.`;
+  return { headline, detail: [`${name} is `, value, `, from ${before}. ${count}`], alarm: true, action };
+}
+
+function howBad({ focus }, { summary, previous }, { name, unit }) {
+  const [now] = summary.results;
+  const before = previous?.results[0];
+  const change = relativeChange(valueAt(now, focus), valueAt(before, focus));
+  const thin = isThin(Math.min(now.count, before?.count ?? Infinity), focus);
+  const trend = Math.abs(change) < NOTABLE_CHANGE ? "Level with" : change > 0 ? "Up from" : "Down from";
+  let detail = "No previous period to compare with.";
+  if (before) {
+    const median = relativeChange(valueAt(now, 50), valueAt(before, 50));
+    const reach = median >= NOTABLE_RISE ? " p50 rose too." : "";
+    detail = [
+      `${change == null ? "Against" : trend} `,
+      percentileValue(before, focus, unit),
+      " in the previous period.",
+      change >= NOTABLE_RISE && focus > 50 && reach,
+    ];
+  }
+  if (isThin(now.count, focus)) detail = `Only ${counted(now.count, "sample")}: too few to trust ${name}.`;
+  return {
+    headline: [
+      el("span", { class: "name" }, `${name} `, percentileValue(now, focus, unit)),
+      changeMark(change, { thin }),
+    ],
+    detail,
+    alarm: change >= NOTABLE_RISE && !thin,
+  };
+}
+
+export const verdict = [
+  card("since", ["timeline"], sinceWhen),
+  card("whom", ["groups", "previousGroups"], forWhom),
+  card("how", ["summary", "previous"], howBad),
+];
