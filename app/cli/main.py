@@ -1,22 +1,79 @@
 """The `ogive` command."""
 
 import importlib
+import io
 import sys
+from typing import Annotated
 
 import typer
 
+from app.cli.exits import Exit, Failure
+from app.cli.output import say
 from app.errors import StartupError
 
-_COMMANDS = {"serve": "serve", "backup": "backup", "restore": "backup"}
+# Each command is the function of its name in this module of app.cli.
+_COMMANDS = {
+    "serve": "serve",
+    "push": "push",
+    "query": "query",
+    "series": "series",
+    "demo": "demo",
+    "backup": "backup",
+    "restore": "backup",
+}
+_EXIT_CODES = (
+    "Exit codes: 0 done; 1 over budget, or failed to start; 2 wrong usage; 3 no data; 4 bad input; "
+    "5 server unavailable; 6 access denied; 7 partial answer; 130 interrupted."
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"ogive {version('ogive')}")
+        raise typer.Exit
+
+
+def _ogive(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """A percentile service: true quantiles for any slice of a fleet.
+
+    Start with `ogive serve`. Then, in another terminal, `ogive demo` or `ogive push`, and `ogive query`.
+    """
+
+
+def _build(first_argument: str) -> typer.Typer:
+    cli = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    cli.callback(epilog=_EXIT_CODES)(_ogive)
+    # Load only what will run: a query shouldn't wait for the server's imports.
+    needed = [first_argument] if first_argument in _COMMANDS else _COMMANDS
+    for name in () if first_argument == "--version" else needed:
+        cli.command(name)(getattr(importlib.import_module(f"app.cli.{_COMMANDS[name]}"), name))
+    return cli
 
 
 def main() -> None:
-    cli = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-    cli.callback()(lambda: None)
-    for name, module in _COMMANDS.items():
-        if name in sys.argv[1:2]:
-            cli.command(name)(getattr(importlib.import_module(f"app.cli.{module}"), name))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    arguments = sys.argv[1:]
     try:
-        cli(prog_name="ogive")
+        _build(arguments[0] if arguments else "")(arguments, prog_name="ogive")
     except StartupError as error:
-        sys.exit(f"ogive: {error}")
+        say(f"ogive: {error}")
+        sys.exit(Exit.FAILED)
+    except Failure as failure:
+        say(f"ogive: {failure}")
+        for line in failure.advice:
+            say(line)
+        sys.exit(failure.exit_code)
+    except KeyboardInterrupt:
+        sys.exit(Exit.INTERRUPTED)

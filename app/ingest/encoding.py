@@ -60,9 +60,9 @@ def _unmarked_unicode(start: bytes) -> str | None:
         return None
     zeros = [start[offset::4].count(0) for offset in range(4)]
     units = len(start) // 4
-    if units and min(zeros[2:]) >= units and zeros[0] < units:
+    if units and zeros[3] >= units > zeros[0] and 2 * zeros[2] > units:
         return "utf-32-le"
-    if units and min(zeros[:2]) >= units and zeros[3] < units:
+    if units and zeros[0] >= units > zeros[3] and 2 * zeros[1] > units:
         return "utf-32-be"
     even, odd = zeros[0] + zeros[2], zeros[1] + zeros[3]
     if max(even, odd) * 8 < len(start) or min(even, odd) * 4 > max(even, odd):

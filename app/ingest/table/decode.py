@@ -15,7 +15,7 @@ _KEY_ALLOWANCE = 16 << 20
 
 def decode_table(body: bytes, options: TableOptions, batch: Batch) -> None:
     """Fill the batch, or raise an OgiveError and leave it as it was."""
-    reader = TableReader(io.BytesIO(body), options, batch.limits, batch.now)
+    reader = TableReader(io.BytesIO(body), options, batch.limits, lambda: batch.now)
     room = _KEY_ALLOWANCE + _KEY_GROWTH * len(body)
     keys: dict[bytes, bytes] = {}
     rows: list[Row] = []

@@ -15,12 +15,15 @@ from app.ingest.table.text import Text, folded, legible
 
 _SAMPLE_ROWS = 200
 _SAMPLE_SIZE = 1 << 17
+_LONGEST_DATUM = 400
+_DIGIT = re.compile(r"\d")
 _MOST_COLUMNS = 16_384  # as in spreadsheets
 # Rarest in ordinary text first.
 _DELIMITERS = ("\t", ";", "|", ",")
 _EXCEL_HINT = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.IGNORECASE)
 # A comment, the fence of pasted code, a rule under a header, or the count that ends a database's answer.
 _REMARK = re.compile(r'\s*(?:"?#(?![A-Z/0]+[!?]|N/A|##)|```|[-+=|: ]{3,}$|\(\d+ rows?(?: affected)?\)\s*$)')
+_TAGGED = re.compile(r'\s*"?#\S')
 # Meant as a number, though it is none. Taking one for a header would lose its row without a word.
 _NEARLY_NUMBER = re.compile(
     r"(?:[<>~≈≤≥$€£(]|(?:about|approx\.?|ca\.?|circa|around|over|under) )? ?[-+]?\.?\d[\d.,]*+ ?\S{0,3}"
@@ -44,6 +47,10 @@ class Kind(enum.Enum):
 def kind_of(cell: str) -> Kind:
     if not (text := cell.strip()):
         return Kind.EMPTY
+    if text.replace(".", "", 1).isdecimal():
+        return Kind.NUMBER
+    if len(text) > _LONGEST_DATUM or (len(text) > 9 and not _DIGIT.search(text)):
+        return Kind.TEXT
     if is_number(text):
         return Kind.NUMBER
     if looks_like_date(text):
@@ -51,8 +58,9 @@ def kind_of(cell: str) -> Kind:
     return Kind.NUMBER if _NEARLY_NUMBER.fullmatch(legible(text)) else Kind.TEXT
 
 
-def is_remark(line: str) -> bool:
-    return bool(_REMARK.match(line))
+def is_remark(line: str, *, shaped_like_data: bool) -> bool:
+    """With no space after it, a # may also begin a label, as in `#1,250`."""
+    return bool(_REMARK.match(line)) and not (shaped_like_data and _TAGGED.match(line))
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +77,10 @@ class Line:
     @property
     def has_data(self) -> bool:
         return Kind.NUMBER in self.kinds or Kind.DATE in self.kinds
+
+    @property
+    def is_remark(self) -> bool:
+        return is_remark(self.text, shaped_like_data=len(self.cells) > 1 and self.has_data)
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,16 +172,16 @@ def _fit(lines: list[Line]) -> tuple[bool, bool]:
 
 
 def _find_delimiter(sample: list[tuple[int, str]], options: TableOptions, text: Text) -> str:
-    sample = [(number, line) for number, line in sample if not is_remark(line)] or sample
+    sample = [row for row in sample if not is_remark(row[1], shaped_like_data=True)] or sample
     present = [mark for mark in _DELIMITERS if any(mark in line for _, line in sample)]
     splits = {mark: _split_all(sample, mark) for mark in present}
     fits = {mark: _fit(lines) for mark, lines in splits.items()}
     best = max(present, key=fits.__getitem__, default="")
+    if best and fits[best][0] and (best != "," or fits[best][1]):
+        return best
     whole = _split_all(sample, "")
     if best and fits[best][0]:
-        if best != "," or fits[best][1] or not _commas_are_in_numbers(whole, options):
-            return best
-        return ""
+        return "" if _commas_are_in_numbers(whole, options) else best
     if not any(is_number(line.cells[0]) for line in whole):
         for mark, lines in splits.items():
             if 2 * sum(len(line.cells) > 1 for line in lines) > len(lines):
@@ -227,6 +239,11 @@ def _find_header(
                 after = lines[index + 1 : start][:1]
                 if not (after and after[0].filled > line.filled):
                     return line, index + 1
+    # A header such as 2026 looks like data, but is too large to be a column's number.
+    column = options.column or ""
+    first = [cell.strip() for cell in lines[start].cells] if start < len(lines) else []
+    if column in first and column.isdecimal() and float(column) > len(first):
+        return lines[start], start + 1
     if (found := _likeliest_header(lines, start)) is not None:
         return lines[found], found + 1
     if said == "yes":
@@ -236,13 +253,13 @@ def _find_header(
 
 def _is_detail(line: Line) -> bool:
     """Such as `# Exported: 2026-01-31` or `Rows:,300`."""
-    return is_remark(line.text) or line.cells[0].rstrip().endswith(":")
+    return line.is_remark or line.cells[0].rstrip().endswith(":")
 
 
 def _first_data(lines: list[Line]) -> int:
     """The first line with a number or a date where the rest of the table has them."""
     body = [line for line in lines if line.has_data and not _is_detail(line)]
-    body = body or [line for line in lines if line.has_data and not is_remark(line.text)]
+    body = body or [line for line in lines if line.has_data and not line.is_remark]
     if not body:
         return len(lines)
     width = _usual_width(body)

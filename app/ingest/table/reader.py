@@ -52,9 +52,12 @@ class Tally:
 class TableReader:
     """Iterate once. Creating it and iterating raise OgiveError only, apart from what the stream raises."""
 
-    def __init__(self, stream: Readable, options: TableOptions, limits: Limits, now: float) -> None:
+    def __init__(
+        self, stream: Readable, options: TableOptions, limits: Limits, clock: Callable[[], float]
+    ) -> None:
         self._options = options
-        self._checks = Batch(limits, now)
+        self._clock = clock
+        self._checks = Batch(limits, clock())
         self._labels = options.labels()
         fixed = series_key(options.name or "x", self._labels, limits)
         self._text = Text(stream, options)
@@ -63,7 +66,7 @@ class TableReader:
         self._columns = columns = self._header.choose()
         numeric = [place for place in (columns.value, columns.weight) if place is not None]
         self._numbers = Numbers(options, self._layout.delimiter, lambda: self._cells_ahead(numeric))
-        self._dates = Dates(options, now, lambda: self._cells_ahead([columns.time or 0]))
+        self._dates = Dates(options, clock(), lambda: self._cells_ahead([columns.time or 0]))
         # What a row's series key may add to its own text.
         self._row_overhead = len(fixed) + sum(map(len, columns.labels))
         self._unread: list[Row] = []
@@ -159,8 +162,8 @@ class TableReader:
         spell = self._options.spell
         raise InvalidInput(
             f"row {number}: {shown(legible(self._layout.delimiter.join(cells)))} looks like a summary of the "
-            f"table; {spell('skip_footer', str(len(summary)))} leaves it out, and {spell('skip_footer', '0')} "
-            "takes it as data"
+            f"table; {spell('skip_footer', str(len(summary)))} leaves it out, "
+            f"and {spell('skip_footer', '0')} takes it as data"
         )
 
     def _read(self, block: list[Row]) -> Iterator[Block]:
@@ -182,6 +185,7 @@ class TableReader:
             keep = ~np.isnan(times)
             block, values, times = self._without_empty(block, keep), values[keep], times[keep]
             weights = None if weights is None else weights[keep]
+            self._checks.now = self._clock()  # a pipe may run for hours
             self._check(self._checks.check_time, times, block, columns.time)
         if not block:
             return
@@ -205,15 +209,18 @@ class TableReader:
         regular = []
         for row in block:
             cells = row[2]
-            if len(cells) == layout.width and cells[place][:1].isdigit() and cells[place] != title:
+            if (
+                len(cells) == layout.width
+                and cells[place][:1].isdigit()
+                and "#" not in cells[0]
+                and cells[place] != title
+            ):
                 regular.append(row)
                 continue
             # Joined files repeat their header.
             if header and folded(cells[0]) == header[0] and list(map(folded, cells)) == header:
                 continue
-            if is_remark(layout.delimiter.join(cells)) and not (
-                len(cells) == layout.width and (not cells[place].strip() or is_number(cells[place]))
-            ):
+            if is_remark(layout.delimiter.join(cells), shaped_like_data=len(cells) >= layout.width > 1):
                 continue
             if len(cells) != layout.width:
                 self._fit_width(row)

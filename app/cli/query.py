@@ -1,0 +1,175 @@
+"""`ogive query`."""
+
+import json
+import sys
+from typing import Annotated, Any, TypeAlias
+
+import typer
+
+from app.cli.budgets import Budget, parse_budget, percentile_name, quantile
+from app.cli.client import DEFAULT_URL, CaFile, Client, Token, Url, typed
+from app.cli.exits import Exit, Failure
+from app.cli.output import Cell, counted, print_csv, print_json, print_table, rounded, say
+
+_DEFAULT_QUANTILES = ("0.5", "0.9", "0.95", "0.99", "0.999")
+_Answer: TypeAlias = dict[str, Any]
+
+
+def _option(*flags: str, metavar: str, help: str) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=help, show_default=False)
+
+
+def query(
+    selectors: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="SELECTOR...", help="""Such as 'latency{route="/pay"}'. All matches are merged."""
+        ),
+    ],
+    by: Annotated[
+        list[str] | None, _option("--by", metavar="LABELS", help="A row for each value of these.")
+    ] = None,
+    without: Annotated[
+        list[str] | None, _option("--without", metavar="LABELS", help="Group by all labels but these.")
+    ] = None,
+    window: Annotated[
+        str | None,
+        _option("--window", metavar="DURATION", help="The last 90s, 15m or 7d. Default: all time."),
+    ] = None,
+    start: Annotated[
+        str | None, _option("--from", metavar="TIME", help="RFC 3339 or Unix time; included.")
+    ] = None,
+    end: Annotated[
+        str | None, _option("--to", metavar="TIME", help="RFC 3339 or Unix time; left out.")
+    ] = None,
+    step: Annotated[
+        str | None, _option("--step", metavar="DURATION", help="A row for each step of time.")
+    ] = None,
+    quantiles: Annotated[
+        list[str] | None,
+        _option("-q", "--quantile", metavar="Q", help="0.99 or p99. Default: p50, p90, p95, p99, p99.9."),
+    ] = None,
+    cdf: Annotated[
+        list[str] | None, _option("--cdf", metavar="X", help="Add the share of values at or under X.")
+    ] = None,
+    budgets: Annotated[
+        list[str] | None,
+        _option("--max", metavar="p99=250", help="Fail if any row is over this, or if there is no data."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the server's answer.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV, with all digits.")] = False,
+    url: Url = DEFAULT_URL,
+    token: Token = None,
+    ca_file: CaFile = None,
+) -> None:
+    """Show percentiles, or check them against a budget.
+
+    For example: ogive query 'latency{route="/pay"}' --by host --window 15m -q 0.5 -q 0.99
+
+    -q, --cdf and --max may be repeated.
+    With --max, the exit code is 1 over budget, 3 with no data, and 7 if the answer is partial.
+    """
+    if as_json and as_csv:
+        raise Failure(Exit.USAGE, "give --json or --csv, not both")
+    gates = list(map(parse_budget, budgets or ()))
+    fractions = [quantile("-q", text) for text in _items(quantiles)] or list(_DEFAULT_QUANTILES)
+    fractions = list(dict.fromkeys(fractions + [gate.quantile for gate in gates if gate.quantile]))
+    thresholds = list(dict.fromkeys(_items(cdf)))
+    selection = {
+        "match": list(map(typed, selectors)),
+        "by": None if by is None else ",".join(_items(by)),
+        "without": None if without is None else ",".join(_items(without)),
+    } | {
+        name: text and typed(text)
+        for name, text in {"window": window, "from": start, "to": end, "step": step}.items()
+    }
+    client = Client(url, token, ca_file, "read")
+    answer = client.get("/v1/quantile", selection | {"q": fractions}, "results")
+    if thresholds:
+        _add_shares(answer, client.get("/v1/cdf", selection | {"x": thresholds}, "results"), thresholds)
+
+    if as_json:
+        print_json(answer)
+    elif as_csv or answer["results"]:
+        _print_rows(answer, _items(by), fractions, thresholds, as_csv)
+    sys.stdout.flush()
+    for warning in answer.get("warnings", ()):
+        say(f"Warning: {warning}")
+    if answer["partial"]:
+        say("Warning: the answer is partial; some data could not be read.")
+    nothing = f"no data for {' or '.join(selectors)}" + (" in that time" if window or start or end else "")
+    if gates:
+        _check(answer, gates, nothing)
+    elif not answer["results"]:
+        say(f"There is {nothing}; `ogive series` lists what there is.")
+
+
+def _items(texts: list[str] | None) -> list[str]:
+    return [item.strip() for text in texts or () for item in typed(text).split(",") if item.strip()]
+
+
+def _identity(result: _Answer) -> str:
+    """Such as `{host="a"} at 2026-01-31T12:00:00Z`."""
+    labels = ",".join(
+        f"{label}={json.dumps(value, ensure_ascii=False)}"
+        for label, value in sorted(result["labels"].items())
+    )
+    return " ".join(filter(None, [labels and f"{{{labels}}}", result.get("time") and f"at {result['time']}"]))
+
+
+def _add_shares(answer: _Answer, shares: _Answer, thresholds: list[str]) -> None:
+    by_identity = {_identity(result): result["cdf"] for result in shares["results"]}
+    for result in answer["results"]:
+        result["cdf"] = by_identity.get(_identity(result)) or dict.fromkeys(thresholds)
+    answer["partial"] = answer["partial"] or shares["partial"]
+
+
+def _print_rows(
+    answer: _Answer, by: list[str], fractions: list[str], thresholds: list[str], as_csv: bool
+) -> None:
+    results = answer["results"]
+    labels = list(dict.fromkeys([*by, *sorted({label for result in results for label in result["labels"]})]))
+    timed = ["time"] if answer.get("step") else []
+    header = [*labels, *timed, "count", "mean", "min", *map(percentile_name, fractions), "max"]
+    header += [f"cdf_{x}" if as_csv else f"<={x}" for x in thresholds]
+    rows = []
+    for result in results:
+        row: list[Cell] = [result["labels"].get(label) for label in labels]
+        row += [result[field] for field in (*timed, "count", "mean", "min")]
+        row += [*(result["quantiles"][fraction] for fraction in fractions), result["max"]]
+        shares = [result["cdf"][x] for x in thresholds]
+        rows.append(row + (shares if as_csv else list(map(_percent, shares))))
+    if as_csv:
+        print_csv(header, rows)
+    else:
+        print_table(header, rows, len(labels) + len(timed))
+
+
+def _percent(share: float | None) -> str | None:
+    if share is None:
+        return None
+    # Rounding must not claim all or none.
+    return f"{min(max(share, 0.0001), 0.9999) if 0 < share < 1 else share:.2%}"
+
+
+def _check(answer: _Answer, budgets: list[Budget], nothing: str) -> None:
+    results = [result for result in answer["results"] if result["count"]]
+    over = []
+    for result in results:
+        for budget in budgets:
+            value = budget.measure(result)
+            # A sum or mean that overflowed is null.
+            if value is None or value > budget.most:
+                text = "unknown" if value is None else rounded(value)
+                text = repr(value) if text == rounded(budget.most) else text
+                over.append(f"{budget.name} is {text}, over {budget.most:.15g} {_identity(result)}".rstrip())
+    if len(over) == 1:
+        raise Failure(Exit.FAILED, f"over budget: {over[0]}")
+    if over:
+        raise Failure(Exit.FAILED, f"over budget {len(over)} times:", *(f"  {line}" for line in over))
+    if answer["partial"]:
+        raise Failure(Exit.PARTIAL, "the budget can't be checked against a partial answer")
+    if not results:
+        raise Failure(Exit.NO_DATA, nothing)
+    kept = ", ".join(f"{budget.name} <= {budget.most:.15g}" for budget in budgets)
+    say(f"Within budget: {kept}" + (f" in {counted(len(results), 'row')}" if len(results) > 1 else ""))
