@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from app.errors import InvalidInput, LimitExceeded
 from app.series.limits import MIN_WEIGHT, Limits
+from app.series.tiers import Layout
 from app.series.times import format_duration, format_time
 from tdigest import TDigest
 
@@ -26,11 +27,12 @@ class Batch:
     Messages name the field; the decoder knows the row and adds it.
     """
 
-    __slots__ = ("accepted", "limits", "now", "rows", "skipped")
+    __slots__ = ("accepted", "limits", "now", "oldest", "rows", "skipped")
 
     def __init__(self, limits: Limits, now: float) -> None:
         self.limits = limits
         self.now = now
+        self.oldest = now  # no timestamp is earlier
         self.rows: list[Row] = []
         self.accepted = 0  # values in the rows
         self.skipped = 0  # empty cells that a table decoder passed over
@@ -102,6 +104,16 @@ class Batch:
         self.rows.append((key, digest, None, timestamp))
         self.accepted += round(digest.count)
 
+    def too_old_for(self, layout: Layout) -> int:
+        """How many of the values no tier keeps."""
+        if self.oldest == self.now:
+            return 0
+        return sum(
+            round(values.count) if isinstance(values, TDigest) else np.size(values)
+            for _, values, _, timestamp in self.rows
+            if timestamp is not None and not layout.keeps(timestamp, self.now)
+        )
+
     def check_weight(self, weight: float) -> None:
         if not weight >= MIN_WEIGHT:
             raise InvalidInput(f"weight: must be above zero (at least {MIN_WEIGHT:g}), got {weight:g}")
@@ -117,3 +129,4 @@ class Batch:
                 f"timestamp: {format_time(timestamp)} is more than {format_duration(self.limits.max_future)} "
                 "in the future; check the sender's clock, and that the unit is seconds or milliseconds",
             )
+        self.oldest = min(self.oldest, timestamp)

@@ -12,6 +12,8 @@ NAME = "__name__"
 # UTF-8 never uses this byte, so no name or label needs escaping.
 SEPARATOR = b"\xff"
 _DECODED_SEPARATOR = SEPARATOR.decode(errors="surrogateescape")
+_RAISED = bytes((byte + 1) % 256 for byte in range(256))
+_LOWERED = bytes((byte - 1) % 256 for byte in range(256))
 _BARE_NAME = re.compile(r"[\w:.\-/]+")
 
 
@@ -49,6 +51,15 @@ def labels_of(key: bytes) -> dict[str, str]:
     """The labels of a series, with its name first, as `__name__`."""
     fields = iter((NAME, *key.decode(errors="surrogateescape").split(_DECODED_SEPARATOR)))
     return dict(zip(fields, fields, strict=False))
+
+
+def sortable(key: bytes) -> bytes:
+    """The key with its separator made the lowest byte, so that `a` sorts before `ab` whatever its labels."""
+    return key.translate(_RAISED)
+
+
+def from_sortable(raised: bytes) -> bytes:
+    return raised.translate(_LOWERED)
 
 
 def name_of(key: bytes) -> bytes:

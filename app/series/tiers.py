@@ -9,9 +9,8 @@ from app.errors import shown
 from app.series.times import END_OF_TIME, format_duration, parse_duration
 
 DEFAULT_TIERS = "10s:15m,1m:3h,30m:7d,1d:400d"
-# Buckets are stored this much longer than they are read, so that replicas whose clocks differ,
-# and queries already under way, never plan on a bucket that was just dropped.
-GRACE = 120
+# How far the clocks of replicas may differ.
+MAX_SKEW = 120
 # The time of samples that no tier keeps; they count towards all time only.
 TIMELESS = -1
 
@@ -44,8 +43,13 @@ class Tier:
         """The start of the oldest bucket still kept."""
         return max(self.since, self.floor(now - self.retention))
 
-    def keeps(self, time: float, now: float) -> bool:
-        return self.first(now) <= time < self.until
+    @property
+    def grace(self) -> int:
+        """Buckets are stored this much longer than they are read.
+
+        So neither a replica whose clock lags nor a query under way plans on one that was just dropped.
+        """
+        return min(MAX_SKEW, max(5, self.retention // 4))
 
     def __str__(self) -> str:
         return f"{format_duration(self.resolution)}:{format_duration(self.retention)}"
@@ -89,12 +93,16 @@ class Layout:
     def __str__(self) -> str:
         return ",".join(map(str, self.current))
 
-    def keeping(self, time: float, now: float) -> list[Tier]:
-        return [tier for tier in self.tiers if tier.keeps(time, now)]
+    def keeps(self, time: float, now: float) -> bool:
+        """Whether a query over a range can find a sample at `time`."""
+        return any(tier.first(now) <= time < tier.until for tier in self.tiers)
+
+    def _storing(self, time: float, now: float) -> list[Tier]:
+        return [tier for tier in self.tiers if tier.first(now - tier.grace) <= time < tier.until]
 
     def head_time(self, time: float, now: float) -> int:
         """The time that a sample is filed under: as coarse as can be without changing any of its buckets."""
-        resolutions = [tier.resolution for tier in self.keeping(time, now - GRACE)]
+        resolutions = [tier.resolution for tier in self._storing(time, now)]
         if not resolutions:
             return TIMELESS
         width = math.gcd(*resolutions)
@@ -102,27 +110,27 @@ class Layout:
 
     def buckets(self, time: int, now: float) -> set[Bucket]:
         """The stored buckets that a sample at `time` belongs in."""
-        return {Bucket(tier.floor(time), tier.resolution) for tier in self.keeping(time, now - GRACE)}
+        return {Bucket(tier.floor(time), tier.resolution) for tier in self._storing(time, now)}
 
     def expiry(self, bucket: Bucket) -> int:
         """When a stored bucket may be dropped."""
         retentions = [
-            tier.retention
+            tier.retention + tier.grace
             for tier in self.tiers
             if tier.resolution == bucket.width and tier.since <= bucket.start < tier.until
         ]
-        return bucket.end + max(retentions, default=0) + GRACE
+        return bucket.end + max(retentions, default=0)
 
     def series_expiry(self, last_write: float) -> float:
         """When a series that stays silent has nothing left in any tier."""
-        return GRACE + max(t.ceil(last_write + 1) + t.retention for t in self.tiers if last_write < t.until)
+        return max(t.ceil(last_write + 1) + t.retention + t.grace for t in self.tiers if last_write < t.until)
 
     def changed_to(self, wanted: tuple[Tier, ...], now: float, switch: float) -> "Layout":
         """Use `wanted` for samples from `switch` on, a time that no stored sample has reached.
 
         Nothing is dropped early: a tier that goes keeps its samples for as long as it promised.
         """
-        alive = [tier for tier in self.tiers if tier.first(now - GRACE) < tier.until]
+        alive = [tier for tier in self.tiers if tier.first(now - tier.grace) < tier.until]
         # Ending on an edge that all tiers share lets a range pass from old buckets to new ones.
         edge = math.lcm(*(tier.resolution for tier in (*alive, *wanted)))
         until = min(math.ceil(switch / edge) * edge, END_OF_TIME - 1)

@@ -160,8 +160,12 @@ class Prometheus(Process):
         self.url = f"http://127.0.0.1:{free_port()}"
         address = self.url.removeprefix("http://")
         super().__init__(
-            [shutil.which("prometheus"), "--config.file=prometheus.yml", "--storage.tsdb.path=tsdb"]
-            + [f"--web.listen-address={address}"],
+            [
+                shutil.which("prometheus"),
+                "--config.file=prometheus.yml",
+                "--storage.tsdb.path=tsdb",
+                f"--web.listen-address={address}",
+            ],
             folder,
         )
         (self.folder / "prometheus.yml").write_text(config)

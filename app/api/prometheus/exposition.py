@@ -1,0 +1,82 @@
+"""The two text formats: Prometheus 0.0.4 and OpenMetrics 1.0."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+TEXT = "text/plain; version=0.0.4; charset=utf-8"
+OPENMETRICS = "application/openmetrics-text; version=1.0.0; charset=utf-8"
+_QUALITY = re.compile(r";\s*q=([01](?:\.[0-9]*)?)")
+
+
+def negotiate(accept: str) -> str:
+    """OpenMetrics for a client that names it and prefers nothing of ours to it."""
+    best = {TEXT: 0.0, OPENMETRICS: 0.0}
+    for offer in accept.lower().split(","):
+        media_type = offer.partition(";")[0].strip()
+        form = {"application/openmetrics-text": OPENMETRICS, "text/plain": TEXT, "*/*": TEXT}.get(media_type)
+        if form:
+            best[form] = max(best[form], float(found[1]) if (found := _QUALITY.search(offer)) else 1.0)
+    return OPENMETRICS if best[OPENMETRICS] and best[OPENMETRICS] >= best[TEXT] else TEXT
+
+
+def escape(text: str) -> str:
+    return text.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+
+
+def number(value: float) -> str:
+    if math.isfinite(value):
+        return repr(value).removesuffix(".0")
+    return "NaN" if math.isnan(value) else "+Inf" if value > 0 else "-Inf"
+
+
+def family(name: str, kind: str, description: str, samples: Iterable[tuple[str, float]], form: str) -> str:
+    """A gauge or a counter. Each sample has its labels written out, without braces."""
+    suffix = "_total" if kind == "counter" else ""
+    declared = name if form == OPENMETRICS else name + suffix
+    lines = [f"# HELP {declared} {description}\n# TYPE {declared} {kind}\n"]
+    lines += [
+        f"{name}{suffix}{'{' + labels + '}' if labels else ''} {number(value)}\n" for labels, value in samples
+    ]
+    return "".join(lines)
+
+
+class Summary:
+    """The series of one metric, as one summary."""
+
+    def __init__(self, name: str, original: str, quantiles: Sequence[float]) -> None:
+        self._name = name
+        self._original = original
+        self._quantiles = [f'quantile="{quantile!r}"}} ' for quantile in quantiles]
+        self._series: list[tuple[str, str, str]] = []
+        self._strict = True
+
+    def add(self, labels: str, values: Sequence[float], count: float, total: float, minimum: float) -> None:
+        name = self._name
+        opening, braced = (f"{name}{{{labels},", f"{{{labels}}}") if labels else (name + "{", "")
+        lines = [
+            f"{opening}{quantile}{number(value)}\n"
+            for quantile, value in zip(self._quantiles, values, strict=True)
+        ]
+        self._series.append(
+            (
+                "".join(lines),
+                f"{name}_sum{braced} {number(total)}\n",
+                f"{name}_count{braced} {number(count)}\n",
+            )
+        )
+        self._strict = self._strict and minimum >= 0 and total >= 0 and count.is_integer()
+
+    def render(self, form: str) -> str:
+        name = self._name
+        # The text format has no escape for a quote in a description, and OpenMetrics requires one.
+        original = "".join(c if c.isprintable() and c != '"' else "?" for c in self._original).strip()
+        described = f"# HELP {name} Ogive metric {escape(original)}.\n"
+        if self._strict or form == TEXT:
+            return f"{described}# TYPE {name} summary\n" + "".join(map("".join, self._series))
+        # An OpenMetrics summary can't be negative or have a fractional count. The same samples can be
+        # three families of unknown type, which Prometheus stores as the very same series.
+        return described + "".join(
+            f"# TYPE {name}{suffix} unknown\n" + "".join(series[column] for series in self._series)
+            for column, suffix in enumerate(("", "_sum", "_count"))
+        )

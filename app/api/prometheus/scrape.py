@@ -1,0 +1,127 @@
+"""The scrape route."""
+
+import asyncio
+import gzip
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from fastapi import Request, Response
+
+from app.api.params import GROUPING, OPTIONAL_MATCH, QUANTILES, WINDOW, Params, parameter
+from app.api.prometheus.exposition import OPENMETRICS, Summary, escape, family, negotiate
+from app.api.prometheus.names import LABEL, METRIC, exposed_names
+from app.api.prometheus.own import render_own
+from app.api.routing import Route
+from app.pacing import Pacer
+from app.query.engine import Query
+from app.query.selection import Grouping, Labels
+from app.series.identity import NAME
+from app.series.selector import EVERYTHING
+from app.series.times import parse_duration
+from app.service import Service
+from app.store.connection import StoreError
+from app.store.records import Totals
+
+_Row: TypeAlias = tuple[Labels, list[float], Totals]
+_COMPRESS_FROM = 1 << 16
+
+
+async def metrics(service: Service, params: Params, request: Request) -> Response:
+    """Prometheus exposition.
+
+    Each series is a summary: quantiles over a sliding window, and cumulative `_sum` and `_count`.
+    With `match`, `by` or `without`, series of one name are merged as in any query.
+    """
+    selectors = params.selectors(required=False)
+    merging = bool(selectors) or "by" in params.given or "without" in params.given
+    # Only series of one name can share a summary.
+    grouping = params.grouping() if merging else Grouping(without=True)
+    grouping = Grouping(
+        grouping.labels - {NAME} if grouping.without else grouping.labels | {NAME}, grouping.without
+    )
+    window = params.parsed("window", parse_duration) or service.settings.metrics_window
+    quantiles = sorted({abs(quantile) for quantile in params.quantiles().values()})
+    include = params.choice(
+        "include", ("series", "all", "service") if merging else ("all", "series", "service")
+    )
+    form = negotiate(request.headers.get("accept", ""))
+
+    text: list[str] = []
+    if include != "service":
+        text, partial = await _summaries(
+            service, Query(selectors or [EVERYTHING], grouping, window), quantiles, form, request
+        )
+        description = "Whether series are missing from this scrape because they could not be read."
+        text.append(family("ogive_scrape_partial", "gauge", description, [("", int(partial))], form))
+    if include != "series":
+        text.append(render_own(service, form))
+    if form == OPENMETRICS:
+        text.append("# EOF\n")
+    body = "".join(text).encode()
+    headers = {"Content-Type": form, "X-Content-Type-Options": "nosniff", "Vary": "Accept, Accept-Encoding"}
+    if len(body) >= _COMPRESS_FROM and "gzip" in request.headers.get("accept-encoding", ""):
+        body, headers["Content-Encoding"] = await asyncio.to_thread(gzip.compress, body, 1), "gzip"
+    return Response(body, headers=headers)
+
+
+async def _summaries(
+    service: Service, query: Query, quantiles: list[float], form: str, request: Request
+) -> tuple[list[str], bool]:
+    """The text of each summary, and whether any series is missing.
+
+    A series that can't be read in full is left out: a lower `_count` would look like a reset.
+    """
+    points, nothing = np.array(quantiles), [math.nan] * len(quantiles)
+    rows: dict[str, list[_Row]] = {}
+    label_names: set[str] = set()
+    with service.scrape_budget.ticket(request.is_disconnected) as ticket:
+        await service.flush_for_scrape()
+        answer = await service.engine.scrape(query, ticket, math.ceil(len(quantiles) / 10))
+        async for group in answer.groups:
+            if group.complete and group.totals[0]:
+                digest = next(iter(group.digests.values()), None)
+                values = nothing if digest is None else digest.quantile(points).tolist()
+                rows.setdefault(group.labels[0][1], []).append((group.labels[1:], values, group.totals))
+                label_names.update(dict(group.labels[1:]))
+        try:
+            metric_names = await exposed_names(service.store.meta, METRIC, rows)
+            exposed = await exposed_names(service.store.meta, LABEL, label_names)
+        except StoreError:
+            return [], True
+        text, pacer = [], Pacer()
+        for name, series in rows.items():
+            summary = Summary(metric_names[name], name, quantiles)
+            for labels, values, totals in series:
+                summary.add(
+                    ",".join([f'{exposed[label]}="{escape(value)}"' for label, value in labels]),
+                    values,
+                    *totals,
+                )
+                if pacer.due():
+                    await pacer.pause()
+            text.append(summary.render(form))
+    return text, answer.partial
+
+
+def routes() -> list[Route]:
+    include = parameter(
+        "include",
+        "`series`, the `service`'s own metrics, or `all`. Default: `all`, but `series` when merging.",
+        enum=["all", "series", "service"],
+    )
+    example = '# TYPE latency summary\nlatency{quantile="0.99"} 40\nlatency_sum 59.6\nlatency_count 3\n'
+    content: dict[str, Any] = {
+        "text/plain": {"schema": {"type": "string"}, "example": example},
+        "application/openmetrics-text": {"schema": {"type": "string"}},
+    }
+    return [
+        Route(
+            "GET",
+            "/metrics",
+            metrics,
+            "Operate",
+            [OPTIONAL_MATCH, *GROUPING, QUANTILES, WINDOW, include],
+            content,
+        )
+    ]

@@ -1,0 +1,41 @@
+"""Strict JSON responses, and the one error envelope."""
+
+from typing import Any
+
+import msgspec
+from starlette.responses import Response
+from starlette.types import Scope
+
+from app.errors import OgiveError
+from app.telemetry import Telemetry
+
+_NO_SNIFFING = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+_EXTRA_HEADERS = {
+    401: {"WWW-Authenticate": "Bearer"},
+    408: {"Connection": "close"},
+    429: {"Retry-After": "1"},
+    503: {"Retry-After": "1"},
+}
+
+
+def json_response(content: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+    """msgspec writes NaN and the infinities as null."""
+    return Response(msgspec.json.encode(content), status, _NO_SNIFFING | (headers or {}), "application/json")
+
+
+def envelope(code: str, message: str) -> dict[str, dict[str, str]]:
+    return {"error": {"code": code, "message": message.encode(errors="backslashreplace").decode()}}
+
+
+def refusal(
+    error: OgiveError, scope: Scope, telemetry: Telemetry, headers: dict[str, str] | None = None
+) -> Response:
+    """The response to a refused request, which is counted too."""
+    telemetry.refused["write" if scope["method"] == "POST" else "read", error.code] += 1
+    headers = _EXTRA_HEADERS.get(error.status, {}) | (headers or {})
+    return json_response(envelope(error.code, error.message), error.status, headers)
+
+
+def plain(number: float) -> float | int:
+    """Whole counts without the `.0`."""
+    return int(number) if number.is_integer() and abs(number) < 2**63 else number

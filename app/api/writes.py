@@ -1,0 +1,239 @@
+"""The routes that change data."""
+
+import asyncio
+import re
+
+import msgspec
+from fastapi import Request, Response
+from starlette.datastructures import QueryParams
+from starlette.types import Receive, Scope, Send
+
+from app.api import schemas
+from app.api.body import Body, Uploads
+from app.api.params import MATCH, Params, parameter
+from app.api.responses import json_response
+from app.api.routing import Route
+from app.api.table_params import TABLE_PARAMETERS, table_options
+from app.errors import InvalidInput, InvalidParameter, OgiveError, shown
+from app.ingest.batch import Batch
+from app.ingest.durable import Idempotency
+from app.ingest.encoding import json_as_utf8
+from app.ingest.json_errors import check_depth
+from app.ingest.json_samples import decode_json
+from app.ingest.table import decode_table
+from app.series.identity import series_key
+from app.series.times import parse_time
+from app.service import Service
+from tdigest import formats
+
+_LONGEST_KEY = 256
+# A larger table is read on a thread, so that other requests go on meanwhile.
+_INLINE_TABLE_BYTES = 1 << 15
+_FORM = "application/x-www-form-urlencoded"
+_JSON_TYPES = (
+    "application/json",
+    "application/x-ndjson",
+    "application/ndjson",
+    "application/jsonl",
+    "text/json",
+)
+_TABLE_TYPES = ("text/csv", "application/csv", "text/tab-separated-values")
+_UNSPECIFIC_TYPES = ("", _FORM, "text/plain", "application/octet-stream")
+# Past any byte-order mark, and the zero bytes of UTF-16 and UTF-32.
+_JSON_START = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]*[{\[]")
+_CHARSET = re.compile(r'charset="?([^";\s]+)')
+_NO_PARAMETERS = QueryParams()
+
+_DURABILITY = [
+    parameter("durable", "Answer only once the store has the data.", type="boolean"),
+    parameter(
+        "Idempotency-Key",
+        "A retry with the same key is counted once. Implies `durable`.",
+        maxLength=_LONGEST_KEY,
+    )
+    | {"in": "header"},
+]
+_SAMPLE_PARAMETERS = [*_DURABILITY, *TABLE_PARAMETERS]
+_SAMPLE_PARAMETER_NAMES = [spec["name"] for spec in _SAMPLE_PARAMETERS if spec["in"] == "query"]
+
+
+class Writes:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._uploads = Uploads(service.settings)
+        self._table_turn = asyncio.Lock()
+
+    async def serve_samples(
+        self, scope: Scope, headers: dict[bytes, bytes], receive: Receive, send: Send
+    ) -> None:
+        """POST /v1/samples on bare ASGI: for a small request, a framework would cost more than the work."""
+        body, replayed = await self._take_samples(scope, headers, receive)
+        fields = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
+        if replayed:
+            fields.append((b"idempotent-replayed", b"true"))
+        await send({"type": "http.response.start", "status": 200, "headers": fields})
+        await send({"type": "http.response.body", "body": body})
+
+    async def write_samples(self, service: Service, params: Params, request: Request) -> Response:
+        """Send samples.
+
+        One JSON object, an array of them, or one a line; or a table or plain numbers, with `name`.
+        A request is taken whole or refused whole. The body may be compressed with gzip.
+        """
+        return _answer(
+            *await self._take_samples(request.scope, dict(request.scope["headers"]), request.receive)
+        )
+
+    async def _take_samples(
+        self, scope: Scope, headers: dict[bytes, bytes], receive: Receive
+    ) -> tuple[bytes, bool]:
+        service, given, durable = self._service, _NO_PARAMETERS, False
+        if scope["query_string"]:
+            given = QueryParams(scope["query_string"])
+            durable = Params(given, _SAMPLE_PARAMETER_NAMES, service.limits).flag("durable")
+        with Body(self._uploads) as upload:
+            body = await upload.read(headers, receive)
+            batch = service.new_batch()
+            media_type, _, options = (
+                headers.get(b"content-type", b"").decode("latin-1").lower().partition(";")
+            )
+            charset = found[1] if options and (found := _CHARSET.search(options)) else None
+            if _is_json(media_type.strip(), body, given):
+                decode_json(json_as_utf8(body, charset), batch, service.key_cache)
+            elif len(body) <= _INLINE_TABLE_BYTES:
+                decode_table(body, table_options(given, charset), batch)
+            else:
+                async with self._table_turn:
+                    await asyncio.to_thread(decode_table, body, table_options(given, charset), batch)
+            return await self._store(batch, durable, headers, given, body)
+
+    async def write_digest(self, service: Service, params: Params, request: Request) -> Response:
+        """Merge a digest into a series.
+
+        A job in any language can send one digest in place of a million values.
+        """
+        if not (name := params.text("name")):
+            raise InvalidParameter("name: is required, to say which series the digest belongs to")
+        key = series_key(name, _labels(params.given.getlist("label")), service.limits)
+        form, timestamp = params.choice("format", formats.NAMES), params.parsed("timestamp", parse_time)
+        durable, headers = params.flag("durable"), dict(request.scope["headers"])
+        with Body(self._uploads) as upload:
+            body = await upload.read(headers, request.receive)
+            if form == "json":
+                check_depth(body := json_as_utf8(body), service.limits.max_json_depth)
+            try:
+                digest = formats.loads(body, form)
+            except ValueError as error:
+                raise InvalidInput(
+                    f"the body is no digest in the {form} format: {error}", code="invalid_digest"
+                ) from None
+            batch = service.new_batch()
+            batch.add_digest(key, digest, timestamp)
+            return _answer(*await self._store(batch, durable, headers, params.given, body))
+
+    async def _store(
+        self, batch: Batch, durable: bool, headers: dict[bytes, bytes], given: QueryParams, body: bytes
+    ) -> tuple[bytes, bool]:
+        idempotency = None
+        if (key := headers.get(b"idempotency-key")) is not None:
+            if not 0 < len(key) <= _LONGEST_KEY:
+                raise InvalidParameter(f"Idempotency-Key: expected 1 to {_LONGEST_KEY} bytes, got {len(key)}")
+            meaning = sorted(item for item in given.multi_items() if item[0] != "durable")
+            idempotency = Idempotency.of(key, ascii(meaning).encode(), body)
+        replayed = await self._service.write(batch, durable, idempotency)
+        answer = {"accepted": batch.accepted}
+        if batch.skipped:
+            answer["skipped"] = batch.skipped
+        if too_old := batch.too_old_for(self._service.store.meta.layout):
+            answer["all_time_only"] = too_old
+        return msgspec.json.encode(answer), replayed
+
+    def routes(self) -> list[Route]:
+        sample = {"$ref": "#/components/schemas/Sample"}
+        text = {"type": "string"}
+        sample_bodies = {
+            "application/json": {
+                "schema": {"anyOf": [sample, {"type": "array", "items": sample}]},
+                "example": schemas.SAMPLE_EXAMPLE,
+            },
+            "application/x-ndjson": {
+                "schema": text,
+                "example": '{"name":"a","value":1}\n{"name":"b","value":2}\n',
+            },
+            "text/csv": {"schema": text, "example": "route,elapsed\n/pay,12.5\n/cart,40\n"},
+            "text/plain": {"schema": text, "example": "12.5\n40\n7.1\n"},
+        }
+        digest_parameters = [
+            parameter("name", "The metric name.", "job.duration_s", required=True, minLength=1),
+            parameter("label", "A label, as `key=value`.", "host=a", repeat=True),
+            parameter("format", "The format of the body.", enum=list(formats.NAMES), default="native"),
+            parameter("timestamp", "RFC 3339, or Unix seconds or milliseconds; default now."),
+            *_DURABILITY,
+        ]
+        digest_body = {"application/octet-stream": {"schema": text | {"format": "binary"}}}
+        return [
+            Route(
+                "POST",
+                "/v1/samples",
+                self.write_samples,
+                "Write",
+                _SAMPLE_PARAMETERS,
+                schemas.Accepted,
+                sample_bodies,
+            ),
+            Route(
+                "POST",
+                "/v1/digest",
+                self.write_digest,
+                "Write",
+                digest_parameters,
+                schemas.Accepted,
+                digest_body,
+            ),
+            Route("DELETE", "/v1/series", delete_series, "Write", [MATCH], schemas.Deleted),
+        ]
+
+
+async def delete_series(service: Service, params: Params, request: Request) -> Response:
+    """Remove series with their history.
+
+    It takes effect on every replica. Samples sent after the answer start the series anew.
+    """
+    return json_response({"deleted": await service.deletions.delete(params.selectors(required=True))})
+
+
+def _answer(body: bytes, replayed: bool) -> Response:
+    return json_response(msgspec.Raw(body), headers={"Idempotent-Replayed": "true"} if replayed else None)
+
+
+def _is_json(media_type: str, body: bytes, given: QueryParams) -> bool:
+    """Otherwise it is a table."""
+    if media_type in _TABLE_TYPES:
+        return False
+    if media_type in _UNSPECIFIC_TYPES:
+        if body and not (_JSON_START.match(body) and not (media_type == "text/plain" and "name" in given)):
+            # `curl -d @file` drops line ends, which would turn 1, 2 and 3 into 123.
+            if media_type == _FORM and b"\n" not in body:
+                raise InvalidInput(
+                    f"expected a JSON object or array, got {shown(body)}; "
+                    "send a table or plain numbers with curl --data-binary and Content-Type: text/csv"
+                )
+            return False
+    elif media_type not in _JSON_TYPES and not media_type.endswith("+json"):
+        message = f"Content-Type: expected application/json, text/csv or text/plain, got {shown(media_type)}"
+        raise OgiveError(message, code="unsupported_media_type", status=415)
+    for name in given:
+        if name != "durable":
+            problem = "the body is JSON, which names its own series" if body else "the body is empty"
+            raise InvalidParameter(f"{name}: applies to tables and plain numbers, but {problem}")
+    return True
+
+
+def _labels(terms: list[str]) -> dict[str, str]:
+    labels: dict[str, str] = {}
+    for term in terms:
+        label, equals, value = term.partition("=")
+        if not equals or label in labels:
+            raise InvalidParameter(f"label: expected key=value, each key once, got {shown(term)}")
+        labels[label] = value
+    return labels

@@ -1,0 +1,98 @@
+"""JSON and NDJSON samples."""
+
+import re
+from typing import TypeAlias
+
+import msgspec
+
+from app.errors import InvalidInput, OgiveError, shown
+from app.ingest.batch import Batch
+from app.ingest.json_errors import check_depth, explain
+from app.series.identity import series_key
+from app.series.times import parse_time
+
+# From a name and its labels, as they were written, to the series key.
+KeyCache: TypeAlias = dict[tuple[str, bytes], bytes]
+_CACHED_KEYS = 100_000
+_LONGEST_CACHED = 512
+_ARRAY = re.compile(rb"\s*\[")
+
+
+class Sample(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    name: str
+    # Left as written: most requests repeat series, and a cache hit then needs no dictionary.
+    labels: msgspec.Raw = msgspec.Raw(b"null")
+    value: float | None = None
+    values: list[float] | None = None
+    weight: float | None = None
+    weights: list[float] | None = None
+    timestamp: float | str | None = None
+
+
+_one = msgspec.json.Decoder(Sample)
+_many = msgspec.json.Decoder(list[Sample])
+_labels = msgspec.json.Decoder(dict[str, str] | None)
+
+
+def decode_json(body: bytes, batch: Batch, keys: KeyCache) -> None:
+    """Fill the batch from UTF-8 JSON: one sample, an array of them, or one a line."""
+    is_array = bool(_ARRAY.match(body))
+    try:
+        samples = _many.decode(body) if is_array else _one.decode_lines(body)
+    except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
+        check_depth(body, batch.limits.max_json_depth)
+        raise explain(body, error, Sample, is_array) from None
+    if not samples and not is_array:
+        raise InvalidInput('the body is empty; send a sample such as {"name": "latency", "value": 12.5}')
+    for number, sample in enumerate(samples, 1):
+        try:
+            _add(sample, batch, keys)
+        except OgiveError as error:
+            if len(samples) > 1:
+                error.message = f"sample {number}: {error.message}"
+            raise
+
+
+def _add(sample: Sample, batch: Batch, keys: KeyCache) -> None:
+    written = (sample.name, bytes(sample.labels))
+    if (key := keys.get(written)) is None:
+        key = series_key(sample.name, _decode_labels(written[1], batch), batch.limits)
+        if len(keys) >= _CACHED_KEYS:
+            keys.clear()
+        if len(written[1]) <= _LONGEST_CACHED:
+            keys[written] = key
+    timestamp = None
+    if sample.timestamp is not None:
+        try:
+            timestamp = parse_time(sample.timestamp)
+        except ValueError as error:
+            raise InvalidInput(f"timestamp: {error}") from None
+
+    if (sample.value is None) == (sample.values is None):
+        got = "neither" if sample.value is None else "both"
+        raise InvalidInput(f"expected either `value`, a number, or `values`, a list of numbers; got {got}")
+    if sample.weight is not None and sample.weights is not None:
+        raise InvalidInput("expected either `weight` or `weights`; got both")
+    if sample.value is not None and sample.weights is None:
+        batch.add_one(key, sample.value, sample.weight, timestamp)
+        return
+    values = sample.values if sample.value is None else [sample.value]
+    assert values is not None
+    weights = sample.weights if sample.weight is None else [sample.weight] * len(values)
+    batch.add(key, values, weights, timestamp)
+
+
+def _decode_labels(text: bytes, batch: Batch) -> dict[str, str]:
+    try:
+        return _labels.decode(text) or {}
+    except (msgspec.MsgspecError, UnicodeError):
+        check_depth(text, batch.limits.max_json_depth, outer=1)
+    try:
+        labels = msgspec.json.decode(text)
+    except (msgspec.MsgspecError, UnicodeError):
+        raise InvalidInput(f"labels: expected UTF-8 strings, got {shown(text)}") from None
+    if not isinstance(labels, dict):
+        raise InvalidInput(f'labels: expected an object such as {{"host": "a"}}, got {shown(text)}')
+    label = next((label for label, value in labels.items() if not isinstance(value, str)), "")
+    got = shown(msgspec.json.encode(labels.get(label)))
+    raise InvalidInput(f"labels: the value of {shown(label)} must be a string in quotes, got {got}")

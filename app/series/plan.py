@@ -1,0 +1,143 @@
+"""Covering a time range, and each of its steps, with the fewest buckets."""
+
+import bisect
+import math
+from dataclasses import dataclass, field
+
+from app.errors import LimitExceeded
+from app.series.tiers import Bucket, Layout, Tier
+from app.series.times import END_OF_TIME, format_duration, format_time
+
+# Stands for the all-time digest, which holds even the samples that no tier does.
+ALL_TIME = Bucket(-END_OF_TIME, 2 * END_OF_TIME)
+
+
+@dataclass(slots=True)
+class Plan:
+    """Disjoint buckets in time order. `start` and `end` are None for all time."""
+
+    start: int | None = None
+    end: int | None = None
+    step: int | None = None
+    step_widened: bool = False
+    buckets: list[Bucket] = field(default_factory=list)
+    steps: list[int] = field(default_factory=list)  # for each bucket, the start of its step
+    warnings: list[str] = field(default_factory=list)
+
+    def position(self, time: int) -> int | None:
+        """The index of the bucket that holds `time`."""
+        index = bisect.bisect_right(self.buckets, (time, math.inf)) - 1
+        return index if index >= 0 and time < self.buckets[index].end else None
+
+    @property
+    def step_count(self) -> int:
+        return max(1, len(set(self.steps)))
+
+
+def plan_all_time() -> Plan:
+    return Plan(buckets=[ALL_TIME], steps=[0])
+
+
+def plan_range(
+    layout: Layout,
+    now: float,
+    start: float,
+    end: float,
+    *,
+    step: float | None = None,
+    align: bool = False,
+    horizon: float = END_OF_TIME,
+    max_steps: int = 11_000,
+) -> Plan:
+    """Plan `start` up to `end`, widened to bucket edges. No sample lies beyond `horizon`.
+
+    With `align`, steps start on multiples of the step, so that a sliding window keeps its steps.
+    """
+    held = _Held(layout, now)
+    plan = Plan()
+    if start < held.oldest:
+        plan.warnings.append(f"no tier keeps samples from before {format_time(held.oldest)}")
+    if end <= held.oldest or start >= horizon:
+        plan.start, plan.end = math.floor(start), math.ceil(end)
+        plan.step = None if step is None else math.ceil(step)
+        return plan
+    start = max(start, held.oldest)
+    if step is None:
+        plan.start = first = held.floor(start)
+        plan.buckets = held.cover(first, min(end, horizon))
+        plan.steps = [first] * len(plan.buckets)
+    else:
+        plan.start, plan.step = _fit_steps(held, start, end, step, align)
+        if plan.step != step:
+            plan.step_widened = True
+            plan.warnings.append(
+                f"step widened from {format_duration(step)} to {format_duration(plan.step)}, "
+                "to fit the buckets kept for this range"
+            )
+        times = range(plan.start, math.ceil(min(end, horizon)), plan.step)
+        if len(times) > max_steps:
+            raise LimitExceeded(
+                "max_steps", f"step: gives {len(times)} steps, and at most {max_steps} are allowed"
+            )
+        position = plan.start
+        for time in times:
+            if buckets := held.cover(max(time, position), min(time + plan.step, end, horizon)):
+                position = buckets[-1].end
+                plan.buckets += buckets
+                plan.steps += [time] * len(buckets)
+    plan.end = max(math.ceil(end), plan.buckets[-1].end if plan.buckets else 0)
+    return plan
+
+
+def _fit_steps(held: "_Held", start: float, end: float, step: float, align: bool) -> tuple[int, int]:
+    """The first step's start, and the least step from `step` up whose edges are all bucket edges."""
+    switches = [tier.until for tier in held.tiers if start < tier.until < end]
+    unit = math.lcm(*(held.resolution(time) for time in (start, *switches)))
+    width = math.ceil(step / unit) * unit
+    first = int(start // unit) * unit
+    if align:
+        aligned = int(start // width) * width
+        # Reaching back must not leave the tier that the step was fitted to.
+        if aligned >= held.oldest and unit % held.resolution(aligned) == 0:
+            first = aligned
+    return first, width
+
+
+class _Held:
+    """The buckets that a layout keeps at one moment."""
+
+    def __init__(self, layout: Layout, now: float) -> None:
+        self.tiers: list[Tier] = [tier for tier in layout.tiers if tier.first(now) < tier.until]
+        self._spans = sorted((tier.resolution, tier.first(now), tier.until) for tier in self.tiers)
+        self.oldest = min(first for _, first, _ in self._spans)
+
+    def resolution(self, time: float) -> int:
+        """The finest width at `time`, or at the next time that has buckets."""
+        return min((max(first, time), width) for width, first, until in self._spans if time < until)[1]
+
+    def floor(self, time: float) -> int:
+        width = self.resolution(time)
+        return int(time // width) * width
+
+    def cover(self, position: int, end: float) -> list[Bucket]:
+        buckets = []
+        while position < end:
+            chosen = 0
+            for width, first, until in self._spans:
+                # The widest that fits; or the finest, if all of them pass the end.
+                if (
+                    position % width == 0
+                    and first <= position < until
+                    and (not chosen or position + width <= end)
+                ):
+                    chosen = width
+            if chosen:
+                buckets.append(Bucket(position, chosen))
+                position += chosen
+            else:  # a change of tiers can leave a stretch that has aged out before an older one
+                position = min(
+                    max(first, (position // width + 1) * width)
+                    for width, first, until in self._spans
+                    if position < until
+                )
+        return buckets

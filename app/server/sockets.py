@@ -1,0 +1,89 @@
+"""Binding the ports, before anything else starts, so that a mistake costs one line."""
+
+import errno
+import socket
+import ssl
+from contextlib import suppress
+from typing import NamedTuple
+
+from app.errors import StartupError, shown
+from app.settings import Settings, is_loopback
+
+_BACKLOG = 2048
+# Room for a burst while the event loop is busy. The system may grant less (net.core.rmem_max).
+_STATSD_BUFFER = 8 << 20
+
+
+class Sockets(NamedTuple):
+    http: socket.socket
+    statsd: socket.socket | None
+
+
+def bind(settings: Settings) -> Sockets:
+    if not (is_loopback(settings.host) or settings.has_tokens or settings.allow_unauthenticated):
+        raise StartupError(
+            f"--host {shown(settings.host)} would let anyone on the network in: set OGIVE_READ_TOKEN, "
+            "OGIVE_WRITE_TOKEN or OGIVE_ADMIN_TOKEN, or pass --allow-unauthenticated"
+        )
+    wants_statsd = settings.statsd_port is not None
+    if wants_statsd and not (is_loopback(settings.statsd_host) or settings.allow_unauthenticated_statsd):
+        raise StartupError(
+            f"--statsd-host {shown(settings.statsd_host)} would let anyone on the network write, since "
+            "StatsD has no authentication: pass --allow-unauthenticated-statsd if that is what you want"
+        )
+    _check_certificate(settings)
+    http = _bind(settings.host, settings.port, socket.SOCK_STREAM, "--port")
+    if settings.statsd_port is None:
+        return Sockets(http, None)
+    statsd = _bind(settings.statsd_host, settings.statsd_port, socket.SOCK_DGRAM, "--statsd-port")
+    with suppress(OSError):
+        statsd.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _STATSD_BUFFER)
+    return Sockets(http, statsd)
+
+
+def _bind(host: str, port: int, kind: socket.SocketKind, flag: str) -> socket.socket:
+    try:
+        family, _, protocol, _, address = socket.getaddrinfo(host, port, type=kind)[0]
+        bound = socket.socket(family, kind, protocol)
+        if kind == socket.SOCK_STREAM:
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        bound.bind(address)
+        if kind == socket.SOCK_STREAM:
+            bound.listen(_BACKLOG)
+    except (OSError, UnicodeError) as error:
+        if getattr(error, "errno", None) == errno.EADDRINUSE:
+            raise StartupError(
+                f"port {port} on {host} is already in use; choose another with {flag}"
+            ) from None
+        raise StartupError(
+            f"can't listen on {shown(host)}, port {port}: {getattr(error, 'strerror', error)}"
+        ) from None
+    return bound
+
+
+def _check_certificate(settings: Settings) -> None:
+    if settings.ssl_certfile is None:
+        if settings.ssl_keyfile:
+            raise StartupError("--ssl-keyfile: needs --ssl-certfile too")
+        return
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(
+            settings.ssl_certfile, settings.ssl_keyfile, ""
+        )
+    except OSError as error:
+        reason = (
+            "expected a PEM certificate and its unencrypted key"
+            if isinstance(error, ssl.SSLError)
+            else error.strerror
+        )
+        raise StartupError(f"--ssl-certfile, --ssl-keyfile: can't load them: {reason}") from None
+
+
+def describe(sockets: Sockets, settings: Settings) -> str:
+    text = f"{'https' if settings.ssl_certfile else 'http'}://{_address(sockets.http)}"
+    return text + (f", and StatsD on udp://{_address(sockets.statsd)}" if sockets.statsd else "")
+
+
+def _address(bound: socket.socket) -> str:
+    host, port = bound.getsockname()[:2]
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

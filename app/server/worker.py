@@ -1,0 +1,100 @@
+"""One server process."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+from collections.abc import Callable, Iterator
+
+import uvicorn
+import uvloop
+
+from app.api.protocol import guarded_protocol
+from app.main import create_app
+from app.server.sockets import Sockets
+from app.service import Service
+from app.settings import Settings
+from app.store.address import Address
+from app.telemetry import log
+
+_REQUEST_GRACE = 10
+# Longer than the idle time-out of common load balancers, which otherwise reuse a closing connection.
+_KEEP_ALIVE = 75
+# A full collection walks every series. Little here forms cycles, so it can be rare.
+_GC_THRESHOLDS = (50_000, 20, 100)
+
+
+class _Server(uvicorn.Server):
+    @contextlib.contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """uvicorn would raise the signal again on its way out, before the last snapshot."""
+        yield
+
+
+def configure_logging(settings: Settings) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
+    log.setLevel(settings.log_level.upper())
+    # Its warnings are about single bad requests, which /metrics counts.
+    logging.getLogger("uvicorn.error").setLevel(logging.ERROR)
+
+
+def run_worker(
+    settings: Settings,
+    address: Address,
+    sockets: Sockets,
+    on_ready: Callable[[], None],
+    number: int | None = None,
+    parent: int | None = None,
+) -> bool:
+    """Serve until a signal comes, or the descriptor `parent` closes. False if samples were lost."""
+    return uvloop.run(_serve(settings, address, sockets, on_ready, number, parent))
+
+
+async def _serve(
+    settings: Settings,
+    address: Address,
+    sockets: Sockets,
+    on_ready: Callable[[], None],
+    number: int | None,
+    parent: int | None,
+) -> bool:
+    service = await Service(settings, address).open()
+    service.worker = number
+    config = uvicorn.Config(
+        create_app(service),
+        http=guarded_protocol(settings.upload_timeout, service.telemetry),
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        proxy_headers=False,
+        timeout_keep_alive=_KEEP_ALIVE,
+        timeout_graceful_shutdown=_REQUEST_GRACE,
+        ssl_certfile=settings.ssl_certfile,
+        ssl_keyfile=settings.ssl_keyfile,
+    )
+    server, loop = _Server(config), asyncio.get_running_loop()
+
+    def stop() -> None:
+        server.should_exit = True
+        if parent is not None:
+            loop.remove_reader(parent)
+
+    for name in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if name != signal.SIGHUP or signal.getsignal(name) != signal.SIG_IGN:  # nohup means it
+            loop.add_signal_handler(name, stop)
+    if parent is not None:
+        loop.add_reader(parent, stop)
+    if sockets.statsd:
+        sockets.statsd.setblocking(False)
+    service.start(sockets.statsd)
+    gc.freeze()
+    gc.set_threshold(*_GC_THRESHOLDS)
+    on_ready()
+    try:
+        await server.serve([sockets.http])
+    finally:
+        await service.close()
+    return not service.lost_samples

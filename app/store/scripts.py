@@ -1,0 +1,20 @@
+"""The Lua scripts under lua/. Each is atomic, and safe to run twice."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+
+
+@dataclass(frozen=True, slots=True)
+class Script:
+    source: bytes
+    sha: str
+
+
+@cache
+def script(name: str) -> Script:
+    folder = resources.files(__package__) / "lua"
+    shebang, _, body = (folder / f"{name}.lua").read_bytes().partition(b"\n")
+    source = b"\n".join((shebang, (folder / "prelude.lua").read_bytes(), body))
+    return Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest())

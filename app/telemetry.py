@@ -1,0 +1,42 @@
+"""The service's own counters, which /metrics shows."""
+
+import logging
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+log = logging.getLogger("ogive")
+
+_REPEAT_AFTER = 30.0
+
+
+@dataclass(slots=True)
+class Telemetry:
+    samples_accepted: int = 0
+    snapshots: int = 0
+    last_snapshot: float = 0.0
+    durable_commits: int = 0
+    parts_folded: int = 0
+    damaged_values: int = 0
+    store_up: bool = True
+    refused: Counter[tuple[str, str]] = field(default_factory=Counter)  # by route and reason
+    store_errors: Counter[str] = field(default_factory=Counter)  # by operation
+    statsd_dropped: Counter[str] = field(default_factory=Counter)  # by reason
+    _logged: dict[str, float] = field(default_factory=dict)
+
+    def store_error(self, operation: str, reason: str) -> None:
+        self.store_errors[operation] += 1
+        self._warn(operation, f"the store failed at {operation}: {reason}")
+
+    def damage(self, what: str) -> None:
+        self.damaged_values += 1
+        self._warn("damage", f"a damaged stored value was left in place: {what}")
+
+    def statsd_drop(self, reason: str, lines: int) -> None:
+        self.statsd_dropped[reason] += lines
+
+    def _warn(self, topic: str, message: str) -> None:
+        # An outage fails every attempt; the counters have them all, and the log needs few.
+        if (now := time.monotonic()) >= self._logged.get(topic, 0):
+            self._logged[topic] = now + _REPEAT_AFTER
+            log.warning("%s", message)
