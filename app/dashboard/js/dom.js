@@ -53,12 +53,22 @@ export function debounce(action, milliseconds) {
   };
 }
 
+function keepInView(node) {
+  const margin = 12;
+  node.style.translate = "";
+  const { left, right } = node.getBoundingClientRect();
+  const shift = Math.min(document.documentElement.clientWidth - margin - right, 0);
+  node.style.translate = `${Math.max(shift, margin - left)}px`;
+}
+
 /** Let a button open a small form beneath it, which Escape or a click elsewhere closes. */
 export function dropdown(opener, form, opened) {
   const show = (open) => {
     form.hidden = !open;
     opener.setAttribute("aria-expanded", String(open));
-    if (open) opened();
+    if (!open) return;
+    keepInView(form);
+    opened();
   };
   const close = () => {
     show(false);

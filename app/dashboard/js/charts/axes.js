@@ -7,6 +7,7 @@ import { color } from "./chart.js";
 
 // One width for all, so that charts over the same times line up.
 const Y_AXIS_WIDTH = 52;
+const HOURS = [1, 2, 3, 6, 12, ...[1, 2, 4, 7, 15, 30, 60, 90, 180, 365, 3650].map((days) => days * 24)];
 
 export const axis = (options) => ({
   font: '11px "Inter", system-ui, sans-serif',
@@ -18,11 +19,11 @@ export const axis = (options) => ({
   ...options,
 });
 
-export const yAxis = (options) =>
+const yAxis = (options) =>
   axis({ size: Y_AXIS_WIDTH, space: 36, values: (_, ticks) => formatTicks(ticks), ...options });
 
 /** At most about `most` round values from `low` to `high`. */
-export function roundTicks(low, high, most, log) {
+function roundTicks(low, high, most, log) {
   const within = (values) => values.filter((value) => value >= low && value <= high);
   const tidy = (value) => Number(value.toPrecision(14));
   if (log && high / low > 8) {
@@ -54,7 +55,7 @@ export function valueScale(values, scale) {
   const margin = (high - low) * 0.06 || 1;
   const range = log ? [min / 1.25, max * 1.25] : [low < 0 ? low - margin : 0, high + margin];
   return {
-    note: scale === "log" && !log ? "linear, as values reach zero" : null,
+    note: scale === "log" && !log ? "linear: values ≤ 0" : null,
     scale: { distr: log ? 3 : 1, range: () => range },
     axis: yAxis({
       splits: (plot) => roundTicks(...range, room(plot, "y"), log),
@@ -88,6 +89,12 @@ export function binScale(edges, scale, side) {
 
 export const countScale = { range: (_, __, max) => [0, max * 1.05 || 1] };
 
+/** Whole counts, of which `pick` may keep fewer. */
+export const countAxis = (pick = (ticks) => ticks) =>
+  yAxis({
+    splits: (_, __, ___, max) => pick(roundTicks(0, max, 5).filter((tick) => max < 1 || tick % 1 === 0)),
+  });
+
 /** What a chart over the steps of `grid` needs. Each step is drawn at its middle. */
 export function timeFrame({ starts, step }, state) {
   const utc = state.tz === "utc";
@@ -112,5 +119,3 @@ export function timeFrame({ starts, step }, state) {
     },
   };
 }
-
-const HOURS = [1, 2, 3, 6, 12, ...[1, 2, 4, 7, 15, 30, 60, 90, 180, 365, 3650].map((days) => days * 24)];

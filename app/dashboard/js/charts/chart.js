@@ -75,7 +75,7 @@ export class Chart {
     const all = {
       ...this.#size(),
       legend: { show: false },
-      padding: [10, 14, 0, 0],
+      padding: [10, 18, 0, 0],
       ...options,
       cursor,
       hooks,
@@ -170,8 +170,8 @@ export function line(colorName, values, thin, width = 1.5) {
       data: values,
       series: {
         stroke,
-        width: 1.25,
-        dash: [2, 3].map((n) => n * uPlot.pxRatio),
+        width: 1.5,
+        dash: [2, 2.5].map((n) => n * uPlot.pxRatio),
         points: dots(values, color("card")),
       },
     },

@@ -24,6 +24,9 @@ export function samplesNeeded(percentile) {
 
 export const isThin = (count, percentile) => count < samplesNeeded(percentile);
 
+/** The seconds that an answer covers. */
+export const lengthOf = ({ from, to }) => toSeconds(to) - toSeconds(from);
+
 /** Relative change; null where a ratio means nothing. */
 export function relativeChange(now, before) {
   if (now == null || before == null) return null;

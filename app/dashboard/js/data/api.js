@@ -4,6 +4,8 @@
 export const BASE = new URL("../../../", import.meta.url);
 const TOKEN_KEY = `ogive-token:${BASE.pathname}`;
 const BUSY_RETRIES = 3;
+// Without a limit, a hung server would stop auto-refresh and leave old figures unmarked.
+const TIMEOUT_SECONDS = 120;
 
 export class ApiError extends Error {
   constructor(status, message) {
@@ -65,11 +67,14 @@ export function curl({ path, params }) {
 export async function get(request, signal) {
   for (let attempt = 0; ; attempt++) {
     let response, text;
+    const timeout = AbortSignal.timeout(TIMEOUT_SECONDS * 1000);
     try {
-      response = await fetch(urlOf(request), { headers: authorization(), signal, cache: "no-store" });
+      const either = AbortSignal.any(signal ? [signal, timeout] : [timeout]);
+      response = await fetch(urlOf(request), { headers: authorization(), signal: either, cache: "no-store" });
       text = await response.text();
     } catch {
       signal?.throwIfAborted();
+      if (timeout.aborted) throw new ApiError(0, `The server gave no answer in ${TIMEOUT_SECONDS} seconds.`);
       throw new ApiError(0, "The server can't be reached.");
     }
     if (response.status !== 429 || attempt === BUSY_RETRIES) return readAnswer(response, text);

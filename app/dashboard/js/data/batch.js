@@ -8,6 +8,7 @@ export class Batch {
   warnings = new Set();
   errors = [];
   partial = false;
+  #asked = new Map();
   #answers = new Map();
   #controller = new AbortController();
   #earlier;
@@ -31,8 +32,8 @@ export class Batch {
   /** The answer, with its `request` added. */
   async ask(request) {
     const url = urlOf(request);
-    const answer = this.#answers.get(url) ??
-      this.#earlier?.get(url) ?? { ...(await this.#fetch(request)), request };
+    if (!this.#asked.has(url)) this.#asked.set(url, this.#earlier?.get(url) ?? this.#fetch(request));
+    const answer = await this.#asked.get(url);
     this.#controller.signal.throwIfAborted();
     this.#answers.set(url, answer);
     this.partial ||= answer.partial;
@@ -44,7 +45,7 @@ export class Batch {
     if (this.#running < AT_ONCE) this.#running++;
     else await new Promise((resolve) => this.#waiting.push(resolve));
     try {
-      return await get(request, this.#controller.signal);
+      return { ...(await get(request, this.#controller.signal)), request };
     } catch (error) {
       this.errors.push(error);
       throw error;

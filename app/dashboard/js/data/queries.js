@@ -2,7 +2,7 @@
 
 import { parseDuration, toRfc3339, toSeconds } from "../format.js";
 import { labelValue } from "../state.js";
-import { toQ } from "./analysis.js";
+import { lengthOf, toQ } from "./analysis.js";
 
 import { selector } from "./selector.js";
 
@@ -12,8 +12,6 @@ const MAX_STEPS = 190;
 // Series times steps. With many series this buys speed with coarser steps.
 const MAX_CELLS = 600_000;
 const STEPS = "10s 30s 1m 2m 5m 10m 30m 1h 2h 6h 12h 1d 2d 7d 30d".split(" ").map(parseDuration);
-// A previous period that shares more than this with the current one, through wide buckets, is no baseline.
-const MAX_OVERLAP = 0.25;
 
 /** The percentile curve's positions, in nines: 1 is p90, 2 is p99. */
 export const NINES = [0, 0.01, 0.025, 0.05, 0.15, ...Array.from({ length: 50 }, (_, i) => (i + 1) / 10)].sort(
@@ -73,13 +71,22 @@ export function askSummary(state, batch) {
 
 /** The same query, changed by `params`, for the period before. Null if there is none to compare with. */
 export async function askPrevious(summary, batch, params = {}) {
-  const [from, to] = [summary.from, summary.to].map(toSeconds);
-  if (!(from > 0)) return null;
   const { match, q } = summary.request.params;
-  const request = { path: "v1/quantile", params: { match, ...between(2 * from - to, from), q, ...params } };
-  // A failure gets its banner, and the current period is still worth showing.
-  const answer = await batch.ask(request).catch(() => null);
-  return answer && toSeconds(answer.to) - from <= MAX_OVERLAP * (to - from) ? answer : null;
+  const ask = (rest) => batch.ask({ path: "v1/quantile", params: { match, ...rest } });
+  const length = lengthOf(summary);
+  const from = toSeconds(summary.from);
+  if (!(from > length)) return null;
+  try {
+    // Older buckets are wider. Ending on one of their edges keeps the two periods from sharing samples.
+    const width = lengthOf(await ask({ ...between(from - length, from - length + 1), q: 1 }));
+    const end = Math.floor(from / width) * width;
+    const start = end - Math.max(Math.round(length / width), 1) * width;
+    const answer = await ask({ ...between(start, end), q, ...params });
+    return toSeconds(answer.to) <= from ? answer : null;
+  } catch {
+    // The batch reports the failure, and the current period is still worth showing.
+    return null;
+  }
 }
 
 /** Promises of the groups in this period and in the previous one. */
@@ -91,6 +98,13 @@ export function askGroups(state, summary, batch) {
     batch.ask({ path, params: { ...params, ...ranking, limit: MAX_GROUPS } }),
     askPrevious(summary, batch, { ...ranking, q: ranking.sort, limit: 2 * MAX_GROUPS }),
   ];
+}
+
+/** Log bins would lump all negative values together, and a constant has no range to divide. */
+function binning({ scale }, { results: [{ min, max }] }) {
+  if (min < max) return { scale: min < 0 ? "linear" : scale };
+  const margin = Math.abs(min) / 2 || 1;
+  return { scale: "linear", low: min - margin, high: max + margin };
 }
 
 /** Everything else, as promises by name. Null stands for "does not apply". */
@@ -112,8 +126,8 @@ export function askDetails(state, summary, batch) {
   const previous = askPrevious(summary, batch);
   const timeline = overTime("quantile", { q });
   const [groups, previousGroups] = askGroups(state, summary, batch);
-  const heatmap = overTime("histogram", { bins: 36, scale: state.scale });
-  const histogram = ask("histogram", { ...time, bins: 48, scale: state.scale });
+  const heatmap = overTime("histogram", { bins: 36, ...binning(state, summary) });
+  const histogram = ask("histogram", { ...time, bins: 48, ...binning(state, summary) });
   const worst = async () => {
     const shown = (await groups).results.slice(0, MAX_LINES);
     const only = ({ labels }) =>

@@ -120,7 +120,8 @@ function pager(page, pages, total) {
 function render(state, { groups, previousGroups }) {
   setField(find, state.find);
   find.hidden = !state.find && !(groups?.results.length > PAGE_ROWS);
-  if (!groups) return { message: "Choose a label under “Group by” to compare its values here." };
+  byId("groups").hidden = !groups;
+  if (!groups) return {};
   const all = compareGroups(state, groups, previousGroups);
   const columns = columnsOf(state, all);
   const order = orderOf(state, columns);

@@ -2,7 +2,7 @@ import { binScale, timeFrame } from "../charts/axes.js";
 import { Chart, color, drawRule, tipRow } from "../charts/chart.js";
 import { onGrid } from "../data/analysis.js";
 import { byId, el } from "../dom.js";
-import { formatCount, formatValue, unitOf } from "../format.js";
+import { counted, formatCount, formatValue, unitOf } from "../format.js";
 import { NO_STEPS, Panel, stepCaption } from "./panel.js";
 
 const chart = new Chart(byId("heatmap-chart"));
@@ -41,7 +41,7 @@ function render(state, { heatmap }) {
   const grid = onGrid(heatmap);
   const frame = timeFrame(grid, state);
   const { edges } = heatmap.results[0];
-  const y = binScale(edges, state.scale, "y");
+  const y = binScale(edges, heatmap.request.params.scale, "y");
   const most = Math.max(...heatmap.results.map(({ counts }) => Math.max(...counts)));
   const rule = state.threshold == null ? null : y.position(state.threshold);
 
@@ -68,7 +68,7 @@ function render(state, { heatmap }) {
       return [title, tipRow(name, formatCount(counts[bin]))];
     },
   });
-  byId("heat-most").textContent = formatCount(Math.ceil(most));
+  byId("heat-most").textContent = counted(Math.ceil(most), "sample");
   return { request: heatmap.request, caption: [unit, stepCaption(heatmap)] };
 }
 

@@ -1,4 +1,5 @@
 import { copy } from "../clipboard.js";
+import { lengthOf } from "../data/analysis.js";
 import { curl } from "../data/api.js";
 import { byId } from "../dom.js";
 import { formatDuration } from "../format.js";
@@ -38,6 +39,7 @@ export class Panel {
     this.section.classList.toggle("failed", Boolean(failure));
     // Charts measure their box, so it must be laid out before they draw.
     this.section.classList.remove("blank");
+    if (failure) this.section.hidden = false;
     const answers = Object.fromEntries(this.needs.map((name, i) => [name, outcomes[i].value]));
     const { request, caption = [], message = "" } = failure ?? this.render(state, answers) ?? {};
     this.#request = request;
@@ -50,5 +52,10 @@ export class Panel {
 
 export const NO_STEPS = { message: "These samples are older than any time bucket that is kept." };
 
-export const stepCaption = ({ step, step_widened }) =>
-  `${formatDuration(step)} steps${step_widened ? " (finest kept)" : ""}`;
+// A widened step is only worth a word where it leaves a chart coarse.
+const COARSE_STEPS = 30;
+
+export function stepCaption(answer) {
+  const isCoarse = answer.step_widened && lengthOf(answer) / answer.step < COARSE_STEPS;
+  return `${formatDuration(answer.step)} steps${isCoarse ? ", the finest kept" : ""}`;
+}

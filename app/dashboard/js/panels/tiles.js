@@ -1,5 +1,5 @@
 import { swatch } from "../charts/chart.js";
-import { isThin, relativeChange, valueAt } from "../data/analysis.js";
+import { isThin, lengthOf, relativeChange, valueAt } from "../data/analysis.js";
 import { summaryRequest } from "../data/queries.js";
 import { byId, el, fill, toggle } from "../dom.js";
 import { clock, counted, formatCount, formatShare, formatValue, toSeconds, unitOf } from "../format.js";
@@ -33,7 +33,12 @@ function percentileTile(state, now, before, percentile, index) {
 function render(state, { summary, previous }) {
   const [now] = summary.results;
   const before = previous?.results[0];
-  const traffic = changeMark(relativeChange(now.count, before?.count), { neutral: true });
+  // Wider buckets can make the previous period longer, so compare rates.
+  const expected = before && (before.count * lengthOf(summary)) / lengthOf(previous);
+  const traffic = changeMark(relativeChange(now.count, expected), {
+    neutral: true,
+    title: "Change in the rate",
+  });
   const samples = tileParts(
     "Samples",
     formatCount(now.count),

@@ -1,4 +1,4 @@
-import { countScale, timeFrame, valueScale, yAxis } from "../charts/axes.js";
+import { countAxis, countScale, timeFrame, valueScale } from "../charts/axes.js";
 import { bars, Chart, color, drawRule, line, swatch, tipRow } from "../charts/chart.js";
 import { isThin, onGrid, riseOf, valueAt } from "../data/analysis.js";
 import { groupKey, groupName } from "../data/groups.js";
@@ -8,6 +8,9 @@ import { update } from "../state.js";
 import { percentileValue, seriesColor } from "./marks.js";
 import { NO_STEPS, Panel, stepCaption } from "./panel.js";
 
+// The worst group gets the warmest colour.
+const GROUP_COLORS = [2, 1, 0, 3, 4, 5];
+
 const values = new Chart(byId("timeline-chart"));
 const counts = new Chart(byId("count-chart"));
 
@@ -15,16 +18,22 @@ const counts = new Chart(byId("count-chart"));
 function tracesOf({ percentiles, focus, by }, timeline, groupLines) {
   if (!groupLines) {
     const { rows } = onGrid(timeline);
-    return percentiles.map((percentile) => ({
+    return percentiles.map((percentile, i) => ({
+      colorName: seriesColor(i),
       name: `p${percentile}`,
       percentile,
       rows,
       bold: percentile === focus,
     }));
   }
-  return groupLines.shown.map(({ labels }) => {
+  return groupLines.shown.map(({ labels }, i) => {
     const own = groupLines.results.filter((result) => groupKey(result.labels, by) === groupKey(labels, by));
-    return { name: groupName(labels, by), percentile: focus, rows: onGrid(groupLines, own).rows };
+    return {
+      colorName: seriesColor(GROUP_COLORS[i]),
+      name: groupName(labels, by),
+      percentile: focus,
+      rows: onGrid(groupLines, own).rows,
+    };
   });
 }
 
@@ -43,7 +52,7 @@ function drawCounts(state, timeline) {
     data: [frame.xs, data],
     series: [{}, bars(color("muted", 0.4))],
     scales: { x: frame.scale, y: countScale },
-    axes: [frame.axis(), yAxis({ splits: (_, __, ___, max) => [0, Number((max / 1.4).toPrecision(1))] })],
+    axes: [frame.axis(), countAxis((ticks) => [0, ticks.at(-1)])],
     cursor: { points: { show: false } },
     tip: (index) => [el("header", {}, frame.title(index)), tipRow("Samples", formatCount(data[index] ?? 0))],
   });
@@ -55,7 +64,7 @@ function drawLegend(state, traces, hasThin) {
   fill(byId("lines"), mode("percentiles", "Overall"), mode("groups", "By group"));
   fill(
     byId("legend"),
-    traces.map(({ name }, i) => el("li", { title: name }, swatch(seriesColor(i)), el("span", {}, name))),
+    traces.map(({ name, colorName }) => el("li", { title: name }, swatch(colorName), el("span", {}, name))),
     hasThin && el("li", {}, el("i", { class: "stroke dotted" }), "too few samples"),
     state.threshold != null &&
       el("li", {}, el("i", { class: "stroke" }), formatValue(state.threshold, unitOf(state.metric))),
@@ -69,9 +78,9 @@ function render(state, { timeline, groupLines }) {
   const frame = timeFrame(onGrid(answer), state);
   const traces = tracesOf(state, timeline, groupLines);
   const thinSteps = ({ rows, percentile }) => rows.map((row) => row != null && isThin(row.count, percentile));
-  const lines = traces.flatMap((trace, i) => {
+  const lines = traces.flatMap((trace) => {
     const points = trace.rows.map((row) => valueAt(row, trace.percentile));
-    return line(seriesColor(i), points, thinSteps(trace), trace.bold ? 2.25 : 1.5);
+    return line(trace.colorName, points, thinSteps(trace), trace.bold ? 2.25 : 1.5);
   });
   const y = valueScale(
     lines.flatMap(({ data }) => data),
@@ -88,8 +97,8 @@ function render(state, { timeline, groupLines }) {
     under: (plot) => rise && !rise.fromStart && shade(plot, rise),
     over: (plot) => state.threshold != null && drawRule(plot, "y", state.threshold),
     tip(index) {
-      const rows = traces.map(({ name, rows, percentile }, i) =>
-        tipRow(name, rows[index] ? percentileValue(rows[index], percentile, unit) : "–", seriesColor(i)),
+      const rows = traces.map(({ name, rows, percentile, colorName }) =>
+        tipRow(name, rows[index] ? percentileValue(rows[index], percentile, unit) : "–", colorName),
       );
       const count = groupLines ? null : tipRow("Samples", formatCount(traces[0].rows[index]?.count ?? 0));
       return [el("header", {}, frame.title(index)), groupLines ? rows : rows.reverse(), count];
@@ -97,8 +106,8 @@ function render(state, { timeline, groupLines }) {
   });
   drawCounts(state, timeline);
   drawLegend(state, traces, traces.flatMap(thinSteps).includes(true));
-  const subject = groupLines && `p${state.focus}, worst ${traces.length}`;
-  return { request: answer.request, caption: [subject, unit, stepCaption(answer), y.note] };
+  const subject = groupLines && `p${state.focus} of the worst ${traces.length}`;
+  return { request: answer.request, caption: [subject ?? unit, stepCaption(answer), y.note] };
 }
 
 export const timeline = new Panel("timeline", ["timeline", "groupLines"], render);

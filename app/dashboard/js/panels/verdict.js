@@ -34,11 +34,11 @@ function sinceWhen({ focus }, { timeline }, { name, unit, moment, span }) {
   if (!rise) {
     const peak = highest(steps, (result) => valueAt(result, focus));
     return {
-      headline: steps.length < 6 ? "Too few steps to tell" : "No lasting rise",
+      headline: steps.length < 6 ? "Too little history" : "No lasting rise",
       detail: [
         `${name} peaked at `,
         percentileValue(peak, focus, unit),
-        ` at ${moment(toSeconds(peak.time))}.`,
+        ` (${moment(toSeconds(peak.time))}).`,
       ],
     };
   }
@@ -58,9 +58,12 @@ function sinceWhen({ focus }, { timeline }, { name, unit, moment, span }) {
   return { headline: span(rise.from, rise.to), detail, action };
 }
 
-function forWhom(state, { groups, previousGroups }, { name, unit }) {
+function forWhom(state, { summary, groups, previousGroups }, { name, unit }) {
+  const regroup = { text: "Find a label", changes: { by: null } };
   if (!groups?.results.length) {
-    return { headline: "Not grouped", detail: "Group by a label to see who is affected." };
+    if (summary.results[0].series === 1)
+      return { headline: "One series", detail: "There is nothing to compare." };
+    return { headline: "Not grouped", detail: "Group by a label to see who is affected.", action: regroup };
   }
   const rows = compareGroups(state, groups, previousGroups);
   const risen = risenRows(rows);
@@ -70,7 +73,12 @@ function forWhom(state, { groups, previousGroups }, { name, unit }) {
   const action = { text: "Drill in", changes: drillInto(row.labels) };
   if (risen.length > 1 && risenShare(rows) > WIDESPREAD) {
     const headline = risen.length === groups.total ? `All ${all}` : `${formatCount(risen.length)} of ${all}`;
-    return { headline, detail: `The rise is not tied to one ${state.by.join(" and ")}.`, alarm: true };
+    return {
+      headline,
+      detail: `The rise is not tied to one ${state.by.join(" and ")}.`,
+      alarm: true,
+      action: regroup,
+    };
   }
   const value = percentileValue(row, state.focus, unit);
   const label = el("small", {}, `${state.by.join(" · ")} `);
@@ -107,7 +115,7 @@ function howBad({ focus }, { summary, previous }, { name, unit }) {
   if (isThin(now.count, focus)) detail = `Only ${counted(now.count, "sample")}: too few to trust ${name}.`;
   return {
     headline: [
-      el("span", { class: "name" }, `${name} `, percentileValue(now, focus, unit)),
+      el("span", { class: "name" }, el("small", {}, `${name} `), percentileValue(now, focus, unit)),
       changeMark(change, { thin }),
     ],
     detail,
@@ -117,6 +125,6 @@ function howBad({ focus }, { summary, previous }, { name, unit }) {
 
 export const verdict = [
   card("since", ["timeline"], sinceWhen),
-  card("whom", ["groups", "previousGroups"], forWhom),
+  card("whom", ["summary", "groups", "previousGroups"], forWhom),
   card("how", ["summary", "previous"], howBad),
 ];

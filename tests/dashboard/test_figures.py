@@ -1,0 +1,144 @@
+"""The numbers on the page are those of the values that were posted."""
+
+import time
+
+import numpy as np
+
+from tests.dashboard.shop import MINUTES, SILENT, SLOW_FROM
+from tests.dashboard.view import expect
+
+BEFORE = range(-MINUTES, 0)
+
+
+def test_tiles_table_and_threshold(view, shop):
+    shop.open(view, by="host")
+    for p in (50, 90, 99, 99.9):
+        expect(view.tile(f"p{p}")).to_have_text(f"{shop.percentile(p):,} ms")
+    expect(view.tile("samples")).to_have_text(f"{len(shop.values()):,}")
+
+    view["#threshold"].fill("250")
+    expect(view["#share"]).to_have_text(shop.share(250))
+    expect(view["#share-note"]).to_have_text(f"{np.sum(shop.values() > 250):,} samples over")
+    rise = shop.percentile(99, host="c") / shop.percentile(99, host="c", minutes=BEFORE)
+    assert view.wait().table() == [
+        {
+            "host": host,
+            "Samples": f"{len(shop.values(host=host)):,}",
+            **{f"p{p}": f"{shop.percentile(p, host=host):,}" for p in (50, 90, 99, 99.9)},
+            "Change": change,
+            "≤ 250": shop.share(250, host=host),
+        }
+        for host, change in (("c", f"▲ {rise:.2g}×"), ("a", "0%"), ("b", "0%"))
+    ]
+
+
+def test_it_says_since_when_for_whom_and_how_bad(view, shop):
+    shop.open(view)
+    expect(view["#since .headline"]).to_contain_text(shop.clock(SLOW_FROM))
+    expect(view["#whom .name"]).to_have_text("host c")
+    expect(view["#how .name"]).to_have_text(f"p99 {shop.percentile(99)} ms")
+    expect(view["#how .detail"]).to_contain_text(f"Up from {shop.percentile(99, minutes=BEFORE)} ms")
+    expect(view[".verdict.alarm"]).to_have_count(3)
+
+    shop.open(view, by="route")
+    expect(view["#whom .headline"]).to_have_text("All 2 groups")
+    assert view.press("Find a label", "link").params["by"] == ["host"]
+
+    shop.open(view, filter="host=a")
+    expect(view["#since .headline"]).to_have_text("No lasting rise")
+    expect(view[".verdict.alarm"]).to_have_count(0)
+
+
+def test_charts_hold_the_values_and_leave_gaps(view, shop):
+    shop.open(view, by="host")
+    title, rows = view.read_chart("timeline", "End")
+    last = {"minutes": [MINUTES - 1]}
+    assert shop.clock(MINUTES - 1) in title
+    assert rows == {
+        "p99.9": f"~{shop.percentile(99.9, **last):,} ms",
+        **{f"p{p}": f"{shop.percentile(p, **last)} ms" for p in (50, 90, 99)},
+        "Samples": "600",
+    }
+    _, rows = view.read_chart("timeline", "Home", *["ArrowRight"] * SILENT[0])
+    assert (rows["p99"], rows["Samples"]) == ("–", "0")
+    for chart in ("timeline", "heatmap"):
+        assert coloured_pixels(view, chart, SILENT[1] / MINUTES) == 0
+        assert coloured_pixels(view, chart, 2 / MINUTES) > 0
+
+    assert view.read_chart("histogram", "Home")[1]["Samples"] == str(np.sum(shop.values() == 1))
+    title, rows = view.read_chart("curve", "Home", *["ArrowRight"] * 24)
+    assert title == "p99"
+    assert rows == {
+        "This period": f"{shop.percentile(99)} ms",
+        "Previous period": f"{shop.percentile(99, minutes=BEFORE)} ms",
+    }
+
+    view.press("By group")
+    assert view.read_chart("timeline", "End")[1] == {
+        host: f"~{shop.percentile(99, host=host, **last):,} ms" for host in "abc"
+    }
+
+
+def coloured_pixels(view, chart, fraction):
+    """In the column of the chart's canvas that lies this far along the plot."""
+    script = """(box, fraction) => {
+      const [canvas, plot] = [box.querySelector("canvas"), box.querySelector(".u-over")];
+      const x = plot.offsetLeft + plot.offsetWidth * fraction;
+      const column = new OffscreenCanvas(1, canvas.height).getContext("2d");
+      column.drawImage(canvas, -Math.round(x), 0);
+      const { data } = column.getImageData(0, 0, 1, canvas.height);
+      const isColoured = (red, i) => i % 4 == 0 && data[i + 3] > 128 && Math.abs(red - data[i + 2]) > 40;
+      return data.filter(isColoured).length;
+    }"""
+    return view[f"#{chart}-chart"].evaluate(script, fraction)
+
+
+def test_thin_percentiles_are_marked(view, server):
+    for host, count in (("few", 60), ("enough", 500)):
+        server.write("dashboard.thin", np.arange(count) % 60 + 1, labels={"host": host})
+    view.open(server.url, metric="dashboard.thin")
+    marks = {
+        row["host"]: [row[p].startswith("~") for p in ("p50", "p90", "p99", "p99.9")] for row in view.table()
+    }
+    assert marks == {"few": [False, False, True, True], "enough": [False, False, False, True]}
+
+    view.press("few", "link")
+    expect(view.tile("p50")).to_have_text("30")
+    expect(view.tile("p99.9")).to_have_text("~60")
+    expect(view['[data-key="p99.9"] .tile-note']).to_have_text("too few samples")
+
+
+def test_the_previous_period_shares_no_samples_with_this_one(view, server):
+    # Beyond three hours the buckets are 30 minutes wide, and one of them reaches into this range.
+    start = int(time.time() // 1800 - 4) * 1800 + 600
+    server.write("dashboard.edge", [10] * 20, timestamp=start - 3000)
+    server.write("dashboard.edge", [90] * 200, timestamp=start + 60)
+    view.open(server.url, metric="dashboard.edge", **{"from": start, "to": start + 5400})
+    expect(view['[data-key="p50"] .tile-note']).to_have_text("▲ 9× from 10")
+
+
+def test_awkward_values_are_drawn(view, server):
+    for name, values in (("zero", [0, 0]), ("signed", [-5, 0, 7]), ("wide", [1e-300, 1e300])):
+        server.write(f"dashboard.{name}", values)
+        view.open(server.url, metric=f"dashboard.{name}", threshold=0)
+        expect(view["#share"]).to_have_text({"zero": "100%", "signed": "66.67%", "wide": "0%"}[name])
+        expect(view["canvas:visible"]).to_have_count(5)
+
+
+def test_a_rise_is_found_where_it_is_and_not_in_noise(view, shop):
+    random = np.random.default_rng(6)
+
+    def p99s(samples):
+        return np.quantile(random.lognormal(3, 1, (60, samples)), 0.99, axis=1)
+
+    def find(series):
+        script = "async all => all.map((await import('./static/js/data/analysis.js')).findRise)"
+        rises = view.page.evaluate(script, [values.tolist() for values in series])
+        return [rise and (rise["start"], rise["end"]) for rise in rises]
+
+    shop.open(view)
+    assert find([p99s(samples) for samples in (10, 100, 1000) for _ in range(60)]) == [None] * 180
+    steps = np.arange(60)
+    assert find([p99s(1000) * np.where(steps == 30, 50, 1)]) == [None]
+    for start, end in ((40, 60), (20, 30), (0, 15), (55, 60)):
+        assert find([p99s(1000) * np.where((steps >= start) & (steps < end), 3, 1)]) == [(start, end)]
