@@ -23,7 +23,7 @@ def query(
     selectors: Annotated[
         list[str],
         typer.Argument(
-            metavar="SELECTOR...", help="""Such as 'latency{route="/pay"}'. All matches are merged."""
+            metavar="SELECTOR", help="""Such as 'latency{route="/pay"}'. All matches are merged."""
         ),
     ],
     by: Annotated[

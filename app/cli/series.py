@@ -18,7 +18,7 @@ _BARE = re.compile(r"[A-Za-z_][\w.]*", re.ASCII)
 def series(
     selectors: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[SELECTOR]...", help="Only series that match. Default: all."),
+        typer.Argument(metavar="SELECTOR", help="Only series that match. Default: all."),
     ] = None,
     limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="List at most this many.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,

@@ -84,6 +84,7 @@ def test_rows_are_counted_as_lines():
         ('ms,k\n1,a\n2,"b\n3,c\n4,d\n', "row 3: a quote is opened and never closed"),
         ("1.5 s\n20 ms\n", "row 1, column 1"),
         ("", "empty"),
+        ('```json\n{"name": "a", "value": 1}\n```', "this is JSON"),
         ("k,ms\n", "no rows"),
         (b"PK\x03\x04\x14\x00", "Excel workbook"),
         (gzip.compress(b"1\n"), "Content-Encoding: gzip"),

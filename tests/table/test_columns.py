@@ -25,6 +25,11 @@ def test_jmeter_needs_no_columns():
     ]
 
 
+def test_headers_match_without_spaces_and_underscores():
+    assert samples(JMETER.replace("timeStamp", "Time Stamp")) == samples(JMETER)
+    assert values("a,Response Time\n1,2\n", column="response_time") == [2]
+
+
 def test_naming_the_column_turns_the_preset_off():
     assert samples(JMETER, column="latency") == [("m", 80, 1, None), ("m", 300, 1, None)]
 

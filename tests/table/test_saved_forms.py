@@ -153,6 +153,13 @@ def test_a_mark_wins_over_the_declared_encoding():
     assert samples(CLEAN.encode("utf-16"), encoding="latin1", label_column=("route",))[1][0] == EXPECTED[1][0]
 
 
+@pytest.mark.parametrize("form", ["clean", "decimal commas", "tabs", "all quoted", "joined files", "crlf"])
+def test_same_result_when_long(form):
+    header, body = FORMS[form].split("\n", 1)
+    found = samples(f"{header}\n{body * 3000}", time_column="when", label_column=("route",))
+    assert found == sorted(EXPECTED * 3000)
+
+
 def test_a_long_file_is_read_alike_across_blocks():
     rows = [f'"é\r\n{number % 3}";{number},5\r\n' for number in range(30_000)]
     found = samples(("k;v\r\n" + "".join(rows)).encode("utf-16"), label_column=("k",))

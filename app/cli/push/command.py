@@ -34,7 +34,7 @@ def push(
     files: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[FILE]...", help="Tables, plain numbers, JSON or NDJSON, gzipped or not. Default: stdin."
+            metavar="FILE", help="Tables, plain numbers, JSON or NDJSON, gzipped or not. Default: stdin."
         ),
     ] = None,
     name: Annotated[str | None, _table("name", "NAME")] = None,

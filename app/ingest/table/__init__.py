@@ -1,7 +1,7 @@
 """Tables and plain numbers as people save them: one streaming reader for the API and `ogive push`.
 
-Bytes become lines (text), the table is found among them (layout, columns), and its rows (rows) are read
-in blocks (reader, numbers, dates).
+Bytes become lines (text), the table is found among them (layout, columns), and its rows (rows, grid) are
+read in blocks (reader, numbers, dates).
 """
 
 from app.ingest.table.decode import decode_table

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from unicodedata import normalize
 
 from app.errors import InvalidInput, InvalidParameter, shown
 from app.ingest.table.layout import Kind, Layout
@@ -10,10 +11,10 @@ from app.ingest.table.text import Text, folded, legible
 
 _MOST_LISTED = 40
 _JMETER = {"timestamp", "elapsed", "label"}
-_K6 = {"metric_name", "timestamp", "metric_value"}
+_K6 = {"metricname", "timestamp", "metricvalue"}
 _K6_LABELS = ("name", "method", "status")
 _K6_LATENCY = "http_req_duration"
-_TIME_HEADER = re.compile(r"(?:.*[ _])?(?:time ?stamp|ts|time|date|datetime|epoch|unix|at)(?:[ _].*)?")
+_TIME_HEADER = re.compile(r"time|date|epoch|unix|^ts?$|(?:ed|start|end)at$")
 _UNIX_TIME = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]\d+)?", re.ASCII)
 
 
@@ -48,7 +49,7 @@ class Header:
         self._cells = list(layout.header or ())
         if len(self._cells) > 1 and self._cells[0].strip("# "):
             self._cells[0] = self._cells[0].removeprefix("#")
-        self._folded = [folded(cell) for cell in self._cells]
+        self._folded = list(map(folded, self._cells))
 
     def title(self, place: int) -> str:
         name = legible(self._cells[place]) if place < len(self._cells) else ""
@@ -93,13 +94,13 @@ class Header:
                     f"{options.spell('label_column')}: label {shown(label)} is given twice"
                 )
         for name, value in options.pairs("where", options.where):
-            columns.where.setdefault(self.find("where", name), set()).add(self._text.repair(value))
+            columns.where.setdefault(self.find("where", name), set()).add(normalize("NFC", value).strip())
         if options.column is not None:
             columns.value = self.find("column", options.column)
 
         if _K6.issubset(self._folded):
             self._pick_k6_metric(columns)
-            self._preset(columns, "k6", "metric_value", _K6_LABELS)
+            self._preset(columns, "k6", "metricvalue", _K6_LABELS)
         elif _JMETER.issubset(self._folded):
             self._preset(columns, "JMeter", "elapsed", ("label",))
         if columns.value < 0:
@@ -147,13 +148,13 @@ class Header:
 
     def _pick_k6_metric(self, columns: Columns) -> None:
         """k6 writes all its metrics into one column. Merged, they would mean nothing."""
-        place, name = self._folded.index("metric_name"), self._options.name
+        place, name = self._folded.index("metricname"), self._options.name
         if place in (columns.name, *columns.where, *columns.labels.values()):
             return
         if not name:
             columns.name = place if columns.name is None else columns.name
             return
-        seen = {line.cells[place].strip() for line in self._layout.sample if place < len(line.cells)}
+        seen = {line.cells[place].strip() for line in self._layout.sample if place < len(line.cells)} - {""}
         if name in seen:
             columns.where[place] = {name}
         else:
@@ -189,4 +190,4 @@ class Header:
             return bool(name) and empty and not self._layout.sampled_all
         if self._cells and not name and place == 0:  # the index that pandas and R write
             return not all(number.isdigit() for number in numbers)
-        return not (_TIME_HEADER.fullmatch(name[:80]) and all(map(_UNIX_TIME.fullmatch, numbers)))
+        return not (_TIME_HEADER.search(name) and all(map(_UNIX_TIME.fullmatch, numbers)))

@@ -1,7 +1,6 @@
 """Where the table is in a file: its delimiter, its header, and the title above."""
 
 import enum
-import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -23,6 +22,7 @@ _DELIMITERS = ("\t", ";", "|", ",")
 _EXCEL_HINT = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.IGNORECASE)
 # A comment, the fence of pasted code, a rule under a header, or the count that ends a database's answer.
 _REMARK = re.compile(r'\s*(?:"?#(?![A-Z/0]+[!?]|N/A|##)|```|[-+=|: ]{3,}$|\(\d+ rows?(?: affected)?\)\s*$)')
+_JSON = re.compile(r'\s*(?:[{\[]\s*$|\[?\s*\{\s*")')
 _TAGGED = re.compile(r'\s*"?#\S')
 # Meant as a number, though it is none. Taking one for a header would lose its row without a word.
 _NEARLY_NUMBER = re.compile(
@@ -95,8 +95,8 @@ class Layout:
 
 def find_layout(text: Text, options: TableOptions) -> Layout:
     """Uses up the lines above the data."""
-    skipped = sum(1 for _ in itertools.islice(text.lines, options.skip_rows))
-    sample, sampled_all = _sample(text, skipped + 1)
+    text.skip_to(options.skip_rows + 1)
+    sample, sampled_all = _sample(text)
     delimiter = options.choice("delimiter")
     if sample and (hint := _EXCEL_HINT.fullmatch(sample[0][1])):
         delimiter = hint[1] if delimiter is None else delimiter
@@ -105,6 +105,9 @@ def find_layout(text: Text, options: TableOptions) -> Layout:
         raise InvalidInput("the input is empty; expected a table, or one number a line")
     if sample[0][1].lstrip().startswith(("<?xml", "<testResults", "<!DOCTYPE", "<html")):
         raise InvalidInput("expected a table, but this is XML or HTML; have the tool save CSV")
+    opening = next((line for _, line in sample if not line.lstrip().startswith(("#", "//", "```"))), "")
+    if _JSON.match(opening):
+        raise InvalidInput("expected a table, but this is JSON; send it as JSON, with nothing before it")
     wanted = [name for name in (options.column, options.time_column) if name and not name.isdigit()]
     if delimiter is None:
         delimiter = _find_delimiter(sample, options, text)
@@ -117,16 +120,15 @@ def find_layout(text: Text, options: TableOptions) -> Layout:
         raise InvalidInput(
             f"found no rows of numbers in the input, which begins {shown(legible(sample[0][1]))}"
         )
-    for _ in range(data[0].number - 1 - skipped):
-        next(text.lines)
+    text.skip_to(data[0].number)
     width = len(header.cells) if header else _usual_width(data) or len(data[0].cells)
     return Layout(delimiter, header.cells if header else None, width, data[0].number, data, sampled_all)
 
 
-def _sample(text: Text, first: int) -> tuple[list[tuple[int, str]], bool]:
+def _sample(text: Text) -> tuple[list[tuple[int, str]], bool]:
     sample: list[tuple[int, str]] = []
     size = 0
-    for number, line in enumerate(text.ahead(), first):
+    for number, line in enumerate(text.ahead(), text.next_number):
         if len(sample) >= _SAMPLE_ROWS or (size > _SAMPLE_SIZE and len(sample) > 2):
             return sample, False
         if line.strip():

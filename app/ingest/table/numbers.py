@@ -17,7 +17,7 @@ _LONGEST_NUMBER = 400
 _MARK_NAMES = {".": "point", ",": "comma"}
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _LOOK_ALIKES = _FULL_WIDTH | str.maketrans("−–\xa0\u202f\u2009’٫٬", "--   '.,")
-_NOT_PLAIN = re.compile(r"[^0-9.eE+\- \t]")
+_NOT_PLAIN = re.compile(r"[^0-9.,eE+\- \t]")
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -69,9 +69,11 @@ class Numbers:
         """NaN stands for an empty cell. Raises BadCell."""
         text = "".join(cells)
         values = None
+        # float() would take a mark that isn't settled, or is the thousands separator.
         if not _NOT_PLAIN.search(text) and (self._mark == "." or "." not in text):
+            plain = [cell.replace(",", ".") for cell in cells] if self._mark == "," else cells
             with contextlib.suppress(ValueError):
-                values = np.fromiter(map(float, cells), np.float64, len(cells))
+                values = np.fromiter(map(float, plain), np.float64, len(cells))
         if values is None or not np.isfinite(values).all():
             values = np.array(parse_each(cells, self._parse), np.float64)
         self._had_whole_numbers |= self._mark is None and bool((abs(values) >= 10).any())

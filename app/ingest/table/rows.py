@@ -3,13 +3,13 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
 from app.errors import InvalidInput, shown
 
-# The row's number in the file, the length of its text, its cells.
-Row: TypeAlias = tuple[int, int, list[str]]
+# The row's number in the file, and its cells.
+Row: TypeAlias = tuple[int, list[str]]
 
 _BLANK = " \t\xa0\u3000\"'"
 _LONGEST_RECORD = 1 << 20
@@ -20,8 +20,11 @@ class UnclosedQuote(InvalidInput):
     pass
 
 
-def rows(lines: Iterator[str], delimiter: str, first: int = 1) -> Iterator[Row]:
-    """The rows that aren't blank. An empty delimiter means one column, and a space any run of spaces."""
+def rows(lines: Iterator[str], delimiter: str, first: int = 1, more: Iterable[str] = ()) -> Iterator[Row]:
+    """The rows that aren't blank. `more` is drawn on if the last row ends inside quotes.
+
+    An empty delimiter means one column, and a space any run of spaces.
+    """
     blank = _BLANK + delimiter
     numbered = enumerate(lines, first)
     plain = delimiter not in ("", " ")
@@ -29,14 +32,14 @@ def rows(lines: Iterator[str], delimiter: str, first: int = 1) -> Iterator[Row]:
         if not line.strip(blank):
             # Alone on a line, this is how CSV writers mark an empty cell.
             if not delimiter and line == '""':
-                yield number, 2, [""]
+                yield number, [""]
         elif '"' not in line:
-            yield number, len(line), line.split(delimiter) if plain else line.split() if delimiter else [line]
+            yield number, line.split(delimiter) if plain else line.split() if delimiter else [line]
         elif (cells := split(line, delimiter)) is not None:
-            yield number, len(line), cells
+            yield number, cells
         else:
-            cells = _spanning(number, line, numbered, delimiter)
-            yield number, sum(map(len, cells)) + len(cells), cells
+            later = itertools.chain((text for _, text in numbered), more)
+            yield number, _spanning(number, line, later, delimiter)
 
 
 def split(line: str, delimiter: str) -> list[str] | None:
@@ -58,16 +61,16 @@ def split(line: str, delimiter: str) -> list[str] | None:
         return line.split(delimiter)
 
 
-def _reader(lines: Iterator[str] | list[str], delimiter: str) -> Iterator[list[str]]:
+def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
 
 
-def _spanning(number: int, line: str, later: Iterator[tuple[int, str]], delimiter: str) -> list[str]:
+def _spanning(number: int, line: str, later: Iterator[str], delimiter: str) -> list[str]:
     """A row with line ends inside its quotes."""
 
     def lines() -> Iterator[str]:
         size = 0
-        for text in itertools.chain([line], (text for _, text in later)):
+        for text in itertools.chain([line], later):
             if (size := size + len(text) + 1) > _LONGEST_RECORD:
                 return
             yield text + "\n"

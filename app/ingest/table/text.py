@@ -49,7 +49,21 @@ class Text:
         self._current: Iterator[str] = iter(())
         self._code_page: str | None = None
         self.assumed_western = False
-        self.lines: Iterator[str] = itertools.chain.from_iterable(self._line_lists())
+        self.next_number = 1
+        self.lines = (line for run in iter(lambda: self.take(1), []) for line in run)
+
+    def take(self, most: int) -> list[str]:
+        """The next lines: up to `most`, and no more than one read gave. Empty at the end."""
+        while not (lines := list(itertools.islice(self._current, most))):
+            if (chunk := self._queue.popleft() if self._queue else next(self._chunks, None)) is None:
+                break
+            self._current = iter(chunk.split("\n"))
+        self.next_number += len(lines)
+        return lines
+
+    def skip_to(self, number: int) -> None:
+        while self.next_number < number and self.take(number - self.next_number):
+            pass
 
     def ahead(self) -> Iterator[str]:
         """The next lines, as far as is reasonable to hold, without using them up."""
@@ -63,11 +77,6 @@ class Text:
             yield from self._queue[index].split("\n")
             size += len(self._queue[index])
             index += 1
-
-    def _line_lists(self) -> Iterator[Iterator[str]]:
-        while (chunk := self._queue.popleft() if self._queue else next(self._chunks, None)) is not None:
-            self._current = iter(chunk.split("\n"))
-            yield self._current
 
     def _decode(self, stream: Readable) -> Iterator[str]:
         """Runs of whole lines."""
@@ -110,12 +119,12 @@ class Text:
         if cell.isascii():
             return cell.strip()
         if self._code_page or _RAW_BYTES.search(cell):
-            raw = cell.encode(errors="surrogateescape")
-            cell = raw.decode(self._code_page or "cp1252", "replace")
-            if "\ufffd" in cell or (not self._code_page and _NOT_WESTERN.search(cell)):
+            partly_utf8 = not _RAW_BYTES.sub("", cell).isascii()
+            cell = cell.encode(errors="surrogateescape").decode(self._code_page or "cp1252", "replace")
+            if "\ufffd" in cell or (not self._code_page and (partly_utf8 or _NOT_WESTERN.search(cell))):
                 raise ValueError(
-                    f"{shown(cell)} is neither UTF-8 nor likely Windows-1252; name the file's code page, "
-                    f"as in {self._options.spell('encoding', 'windows-1251')}"
+                    f"{shown(cell)} is neither UTF-8 nor likely Windows-1252; unless it is damaged, name "
+                    f"the file's code page, as in {self._options.spell('encoding', 'windows-1251')}"
                 )
             self.assumed_western = not self._code_page
         return unicodedata.normalize("NFC", cell).strip()
@@ -139,5 +148,5 @@ def legible(cell: str) -> str:
 
 
 def folded(name: str) -> str:
-    """A header without the differences that people don't see as such."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    """A header without case, spaces and underscores: timeStamp is `Time stamp`."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
