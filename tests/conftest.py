@@ -6,6 +6,8 @@ import shutil
 import pytest
 
 from tests.support.processes import ROOT, Ogive, Redis
+from tests.support.proxy import Proxy
+from tests.support.rig import Rig
 
 
 @pytest.fixture
@@ -54,3 +56,26 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the folder of real measurements is absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def shared_redis(tmp_path_factory):
+    with Redis(tmp_path_factory.mktemp("redis")) as server:
+        yield server
+
+
+@pytest.fixture
+def rig(shared_redis):
+    with contextlib.closing(Rig(shared_redis)) as rig:
+        yield rig
+
+
+@pytest.fixture
+def replica(rig):
+    return rig.replica()
+
+
+@pytest.fixture
+def proxy(shared_redis):
+    with Proxy(shared_redis.port) as proxy:
+        yield proxy

@@ -107,7 +107,7 @@ class Ogive(Process):
 
     def __init__(self, folder, *flags, env=None, prefix=()):
         self.port = free_port()
-        self.url = f"http://127.0.0.1:{self.port}"
+        self.url = f"http{'s' if '--ssl-certfile' in flags else ''}://127.0.0.1:{self.port}"
         self.data_dir = Path(folder) / "data"
         store = [] if "--redis-url" in flags else ["--data-dir", self.data_dir]
         command = [*prefix, *OGIVE, "serve", "--port", self.port, *store, *flags]

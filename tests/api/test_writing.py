@@ -1,0 +1,147 @@
+import gzip
+import json
+
+import numpy as np
+import pytest
+
+from tdigest import TDigest, formats
+from tests.support.rig import START, refused
+
+GOOD = {"name": "good", "value": 1}
+
+
+@pytest.mark.parametrize(
+    ("body", "headers"),
+    [
+        ('{"name":"m","values":[1,2,3]}', {"content-type": "application/x-www-form-urlencoded"}),
+        ('[{"name":"m","value":1},{"name":"m","values":[2,3],"labels":{"a":""}}]', {}),
+        (
+            '{"name":"m","value":1}\r\n\n{"name":"m","values":[2,3]}\n',
+            {"content-type": "application/x-ndjson"},
+        ),
+        (
+            '\n{\n  "values": [1, 2e0, 3.0],\n  "name": "\\u006d", "weight": null\n}',
+            {"content-type": "text/plain"},
+        ),
+        ('{"name":"m","values":[1,2,3]}'.encode("utf-16"), {"content-type": "application/json"}),
+        ('{"name":"m","values":[1,2,3]}'.encode("utf-8-sig"), {}),
+        (
+            gzip.compress(b'{"name":"m","value":1}\n') + gzip.compress(b'{"name":"m","values":[2,3]}'),
+            {"content-encoding": "gzip"},
+        ),
+    ],
+)
+def test_forms_of_one_request(replica, body, headers):
+    assert replica.post(body, headers=headers).json() == {"accepted": 3}
+    [result] = replica.get(match="m")["results"]
+    assert (result["series"], result["count"], result["sum"]) == (1, 3, 6)
+
+
+def test_weights_and_label_order(replica):
+    replica.write("m", [1, 2], weights=[1, 8], labels={"a": "1", "b": "2"})
+    replica.write("m", [3, 4], weight=0.5, labels={"b": "2", "c": "", "a": "1"})
+    [result] = replica.get(match="m", q=[0.1, 0.9, 0.95])["results"]
+    assert (result["series"], result["count"], result["sum"]) == (1, 10, 20.5)
+    assert result["quantiles"] == {"0.1": 1, "0.9": 2, "0.95": 3}
+
+
+@pytest.mark.parametrize(
+    ("sample", "words"),
+    [
+        ('{"name":"m","vlaue":1}', ["sample 2", "'vlaue'"]),
+        ('{"value":1}', ["name: is required"]),
+        ('{"name":"","value":1}', ["name", "empty"]),
+        ('{"name":"m"}', ["`value`", "neither"]),
+        ('{"name":"m","value":1,"values":[2]}', ["both"]),
+        ('{"name":"m","values":[1,"fast"]}', ["values[1]", "a number", '"fast"']),
+        ('{"name":"m","values":[1,null]}', ["values[1]", "null"]),
+        ('{"name":"m","value":true}', ["value", "true"]),
+        ('{"name":"m","value":1e999}', ["value", "finite", "1e999"]),
+        ('{"name":"m","value":NaN}', ["finite", "NaN"]),
+        ('{"name":"m","values":[1,-Infinity]}', ["finite", "Infinity"]),
+        ('{"name":"m","value":1,"weight":0}', ["weight", "above zero", "got 0"]),
+        ('{"name":"m","values":[1,2],"weights":[1,-2]}', ["weight", "-2"]),
+        ('{"name":"m","values":[1,2],"weights":[1]}', ["weights", "2 values", "got 1"]),
+        ('{"name":"m","value":1,"labels":{"status":200}}', ["'status'", "string", "200"]),
+        ('{"name":"m","value":1,"labels":["a"]}', ["labels", "object"]),
+        ('{"name":"m","value":1,"labels":{"__name__":"x"}}', ["__name__"]),
+        ('{"name":"m","value":1,"timestamp":"yesterday"}', ["timestamp", "'yesterday'"]),
+        (f'{{"name":"m","value":1,"timestamp":{START}000000}}', ["timestamp", "microseconds"]),
+        (f'{{"name":"m","value":1,"timestamp":{START + 86400}}}', ["future", "milliseconds"]),
+        ('{"name":"m","value":1,}', ["line 1", "column"]),
+        ('{"name":"\\ud800x","value":1}', ["JSON"]),
+        ("7", ["an object", "7"]),
+    ],
+)
+def test_one_bad_sample_refuses_the_whole_request(replica, sample, words):
+    response = replica.post(f"[{json.dumps(GOOD)},{sample}]")
+    assert response.status_code == 400
+    assert all(word in response.json()["error"]["message"] for word in words), response.text
+    assert replica.get("/v1/series")["series"] == []
+
+
+def test_ndjson_errors_name_the_line(replica):
+    good = json.dumps(GOOD)
+    assert refused(replica.post(f'{good}\n\n{good}\n{{"name":5}}'), 400, "invalid_input", "line 4", "name")
+
+
+def test_bodies_that_are_not_samples(replica):
+    assert refused(replica.post(""), 400, "invalid_input", "empty")
+    assert refused(replica.post(b'{"name":"\xe9","value":1}'), 400, "invalid_json", "UTF-8")
+    assert refused(replica.post('{"name":"m","values":[1,'), 400, "invalid_json", "ends too soon")
+    assert refused(replica.post("<a/>", headers={"content-type": "text/xml"}), 415, "unsupported_media_type")
+    assert refused(replica.post(GOOD, headers={"content-encoding": "br"}), 415, "unsupported_media_type")
+    cut = gzip.compress(json.dumps(GOOD).encode())[:-4]
+    assert refused(replica.post(cut, headers={"content-encoding": "gzip"}), 400, "invalid_input", "gzip")
+    assert refused(replica.post(GOOD, params={"durabel": "true"}), 400, "invalid_parameter", "durable?")
+    assert refused(replica.post(GOOD, params={"label": "a=b"}), 400, "invalid_parameter", "JSON")
+    assert replica.post([]).json() == {"accepted": 0}
+
+
+def test_numbers_whose_line_ends_curl_dropped_are_refused(replica):
+    form = {"content-type": "application/x-www-form-urlencoded"}
+    assert refused(
+        replica.post("123", params={"name": "m"}, headers=form), 400, "invalid_input", "--data-binary"
+    )
+    assert replica.post("1\n2\n3\n", params={"name": "m"}, headers=form).json() == {"accepted": 3}
+
+
+def test_extreme_values_stay_strict_json(replica):
+    replica.write("m", [1.7e308, 1.7e308, 5e-324, -1.7e308, 1.7e308])
+    replica.settle()
+    for path, extra in (
+        ("quantile", {}),
+        ("histogram", {}),
+        ("histogram", {"scale": "log"}),
+        ("trimmed-mean", {}),
+    ):
+        answer = json.loads(replica.ask(f"/v1/{path}", match="m", **extra).text, parse_constant=pytest.fail)
+        [result] = answer["results"]
+        assert (result["count"], result["sum"], result["max"]) == (5, None, 1.7e308)
+        assert sum(result.get("counts", [5])) == 5
+
+
+@pytest.mark.parametrize("form", formats.NAMES)
+def test_a_digest_goes_in_and_out_in_every_format(replica, form):
+    digest = TDigest()
+    digest.update(np.arange(1.0, 101.0))
+    params = {"name": "job", "label": ["host=a", "query=x=1"], "format": form}
+    response = replica.request("POST", "/v1/digest", params=params, content=formats.dumps(digest, form))
+    assert response.json() == {"accepted": 100}
+    replica.write("job", [101])
+    assert replica.count('job{query="x=1"}') == 100
+    response = replica.ask("/v1/digest", match="job", format=form)
+    back = formats.loads(response.content, form)
+    assert (back.count, back.min, back.max, back.quantile(0.5)) == (101, 1, 101, 51)
+    assert response.headers["ogive-partial"] == "false"
+
+
+def test_bad_digests(replica):
+    def post(**params):
+        return replica.request("POST", "/v1/digest", params=params, content=b"junk")
+
+    assert refused(post(name="m"), 400, "invalid_digest", "native")
+    assert refused(post(), 400, "invalid_parameter", "name")
+    assert refused(post(name="m", format="avro"), 400, "invalid_parameter", "datasketches")
+    assert refused(post(name="m", label="host"), 400, "invalid_parameter", "key=value")
+    assert TDigest.from_bytes(replica.ask("/v1/digest", match="m").content).count == 0

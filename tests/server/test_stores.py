@@ -1,0 +1,71 @@
+import ssl
+
+import httpx
+import pytest
+import trustme
+
+from tests.server.test_lifecycle import failure
+from tests.support.processes import Redis, free_port, wait_until
+from tests.support.topologies import Cluster, Sentinels
+
+FAST = ("--snapshot-interval", "100ms", "--compaction-interval", "200ms")
+
+
+@pytest.mark.parametrize("topology", ["redis", "cluster", "sentinel"])
+def test_replicas_share_one_store(run, serve, program, topology):
+    if topology == "redis":
+        store = run(Redis, program=program("redis-server"))
+    else:
+        store = run(Cluster if topology == "cluster" else Sentinels)
+    # A cluster is recognised from any one node's plain URL too.
+    urls = (store.url, store.nodes[1].url if topology == "cluster" else store.url)
+    first, second = (serve("--redis-url", url, *FAST) for url in urls)
+    samples = [{"name": "m", "labels": {"id": str(n), "odd": "{tag}"}, "value": n} for n in range(200)]
+    for server in (first, second):
+        server.http.post("/v1/samples", json=samples).raise_for_status()
+        server.http.post("/v1/samples", json=samples, headers={"idempotency-key": "k"}).raise_for_status()
+    wait_until(lambda: first.count("m") == second.count("m", window="5m") == 600)
+    nodes = store.nodes if topology == "cluster" else [getattr(store, "master", store)]
+    wait_until(lambda: not any(list(node.client.scan_iter("*:p:*")) for node in nodes), what="compaction")
+    assert all(len(list(node.client.scan_iter("*:s:*"))) > 40 for node in nodes)
+    assert second.http.get("/metrics", params={"match": "m"}).text.count("m_count 600\n") == 1
+
+    second.http.post("/v1/samples", json=samples).raise_for_status()
+    assert first.http.delete("/v1/series", params={"match": 'm{id!="7"}'}).json() == {"deleted": 199}
+    second.write("m", [1], labels={"id": "8"})
+    assert second.stop() == 0
+    assert first.count("m") == 5
+
+
+def test_password_and_tls_on_both_sides_and_no_secret_in_the_log(run, serve, program, tmp_path):
+    authority, port = trustme.CA(), free_port()
+    authority.cert_pem.write_to_path(ca := tmp_path / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(
+        pem := tmp_path / "server.pem"
+    )
+    tls = ("--tls-port", port, "--tls-cert-file", pem, "--tls-key-file", pem, "--tls-auth-clients", "no")
+    run(
+        Redis,
+        *tls,
+        "--maxmemory-policy",
+        "allkeys-lru",
+        program=program("redis-server"),
+        password="p@ss/word",
+    )
+    url = f"rediss://:p%40ss%2Fword@127.0.0.1:{port}"
+    assert "CERTIFICATE_VERIFY_FAILED" in failure("--port", 0, "--redis-url", url)
+    url += f"?ssl_ca_certs={ca}"
+    assert "refused the password" in failure("--port", 0, "--redis-url", url, OGIVE_REDIS_PASSWORD="wrong")
+
+    (token := tmp_path / "token").write_text("s3cret\n")
+    server = serve(
+        "--redis-url", url, "--admin-token-file", token, "--ssl-certfile", pem, "--log-level", "debug"
+    )
+    trust = ssl.create_default_context(cafile=ca)
+    with httpx.Client(
+        base_url=server.url, verify=trust, headers={"authorization": "Bearer s3cret"}, trust_env=False
+    ) as http:
+        assert http.post("/v1/samples?durable=true", json={"name": "m", "value": 1}).json() == {"accepted": 1}
+    assert server.url.startswith("https://")
+    assert "eviction policy is allkeys-lru" in server.log
+    assert "s3cret" not in server.log and "word" not in server.log

@@ -1,0 +1,161 @@
+import asyncio
+import random
+
+import pytest
+
+from tests.support.rig import refused
+
+DURABLE = {"durable": "true"}
+SPREAD = [{"name": "m", "labels": {"id": str(n)}, "value": 1} for n in range(40)]
+
+
+def test_a_snapshot_whose_reply_was_lost_counts_once(rig, proxy):
+    replica = rig.replica(proxy.url)
+    replica.write("m", [1, 2], params=DURABLE)
+    replica.write("m", [3])
+    proxy.cut_replies("write", times=2)
+    assert not replica.flush()
+    replica.write("m", [4])
+    other = rig.replica()
+    assert (replica.count("m"), other.count("m")) == (4, 3)
+    other.settle()
+    assert replica.flush()
+    assert replica.count("m") == other.count("m") == 4
+
+
+def test_a_paused_compactor_does_no_harm(rig, proxy):
+    paused, other = rig.replica(proxy.url), rig.replica()
+    other.write("m", [1, 2], params=DURABLE)
+    rig.now += 20
+    swap = proxy.hold("swap")
+    work = rig.loop.create_task(paused.service.compactor.run())
+    assert rig.run(asyncio.to_thread(swap.met.wait, 10))
+    rig.now += 60
+    other.compact()
+    other.write("m", [1, 2], params=DURABLE, timestamp=rig.now - 80)
+    swap.released.set()
+    rig.run(work)
+    assert paused.service.telemetry.parts_folded == 0
+    assert other.count("m") == other.count("m", window="5m") == 4
+
+
+def test_readers_see_every_accepted_sample_once_while_everything_moves(rig):
+    replica, other, rng = rig.replica(shards=2), rig.replica(), random.Random(5)
+    sent = acknowledged = 0
+
+    async def write():
+        nonlocal sent, acknowledged
+        for _ in range(150):
+            sent += 4
+            params = DURABLE if rng.random() < 0.2 else {}
+            (
+                await replica.http.post("/v1/samples", json=rng.sample(SPREAD, 4), params=params)
+            ).raise_for_status()
+            acknowledged += 4
+            rig.now += 1
+            await asyncio.sleep(rng.random() / 200)
+
+    async def read():
+        least = acknowledged
+        answer = (
+            await replica.http.get(
+                "/v1/quantile", params=rng.choice([{}, {"window": "10m"}]) | {"match": "m"}
+            )
+        ).json()
+        assert least <= sum(result["count"] for result in answer["results"]) <= sent
+
+    async def repeat(work, writer):
+        while not writer.done():
+            await work()
+            await asyncio.sleep(0.001)
+
+    async def everything():
+        writer = asyncio.create_task(write())
+        chores = (
+            read,
+            read,
+            replica.service.snapshotter.flush,
+            replica.service.compactor.run,
+            other.service.compactor.run,
+        )
+        await asyncio.gather(writer, *(repeat(chore, writer) for chore in chores))
+
+    rig.run(everything())
+    assert replica.service.telemetry.parts_folded + other.service.telemetry.parts_folded > 100
+    assert replica.count("m") == 600
+
+
+def test_an_idempotency_key_holds_across_replicas(rig, replica):
+    key = {"idempotency-key": "batch {1}\\"}
+    first, again = replica.post(SPREAD, headers=key), rig.replica().post(SPREAD, headers=key, params=DURABLE)
+    assert first.json() == again.json() == {"accepted": 40}
+    assert ("idempotent-replayed" in first.headers, again.headers["idempotent-replayed"]) == (False, "true")
+    assert refused(replica.post(SPREAD[:1], headers=key), 409, "idempotency_conflict")
+    assert rig.replica().count("m") == 40
+    assert all(86_000 < rig.redis.ttl(name) <= 86_400 for name in rig.keys("*:[im]:*"))
+
+
+@pytest.mark.parametrize("script", ["claim_requests", "write"])
+def test_a_keyed_retry_after_a_lost_reply_counts_once(rig, proxy, script):
+    replica, key = rig.replica(proxy.url), {"idempotency-key": "k"}
+    replica.write("warm", [1], headers={"idempotency-key": "loads the scripts"})
+    proxy.cut_replies(script, times=2)
+    assert refused(replica.post(SPREAD, headers=key), 503, "store_unavailable", "Idempotency-Key")
+    assert rig.replica().post(SPREAD, headers=key).status_code == 200
+    assert replica.count("m") == 40
+
+
+def test_concurrent_durable_requests_share_writes(rig, replica):
+    async def together():
+        # Each request is sent twice at once.
+        keys = [{"idempotency-key": str(n // 2)} for n in range(100)]
+        return await asyncio.gather(
+            *(replica.http.post("/v1/samples", json=SPREAD[:3], headers=key) for key in keys)
+        )
+
+    assert {response.status_code for response in rig.run(together())} == {200}
+    assert replica.service.telemetry.durable_commits < 25
+    assert rig.replica().count("m") == 150
+
+
+def test_an_outage_is_partial_then_bounded_then_caught_up(rig, proxy):
+    replica = rig.replica(proxy.url, max_head_bytes="100KB")
+    replica.write("m", [1], labels={"id": "0"})
+    replica.flush()
+    proxy.set_down(True)
+    assert refused(replica.post(SPREAD, params=DURABLE), 503, "store_unavailable")
+    accepted = 0
+    for _ in range(100):
+        rig.now += 10
+        if (response := replica.post(SPREAD)).status_code != 200:
+            break
+        accepted += 40
+        assert not replica.flush()
+    assert refused(response, 503, "max_head_bytes") and response.headers["retry-after"]
+    assert (replica.ask("/readyz").status_code, replica.ask("/healthz").status_code) == (503, 200)
+    answer = replica.get(match="m")
+    assert (answer["partial"], answer["results"][0]["count"]) == (True, accepted)
+    assert replica.get("/v1/series")["partial"]
+
+    proxy.set_down(False)
+    assert replica.flush()
+    assert replica.post(SPREAD, params=DURABLE).status_code == replica.ask("/readyz").status_code == 200
+    assert replica.post(SPREAD).status_code == 200
+    assert rig.replica().count("m") == 1 + accepted + 40
+
+
+def test_maxmemory_refuses_whole_writes_and_still_compacts_and_deletes(rig, replica):
+    replica.post(SPREAD, params=DURABLE)
+    rig.redis.config_set("maxmemory", 1)
+    try:
+        assert refused(replica.post(SPREAD, params=DURABLE), 503, "store_unavailable", "maxmemory")
+        replica.post(SPREAD)
+        assert not replica.flush()
+        rig.now += 20
+        replica.compact()
+        assert rig.keys("*:p:*") == []
+        assert replica.request("DELETE", "/v1/series", params={"match": 'm{id="0"}'}).json() == {"deleted": 1}
+    finally:
+        rig.redis.config_set("maxmemory", 0)
+    assert replica.flush()
+    assert replica.count("m") == 78

@@ -1,0 +1,90 @@
+"""Replicas inside the test's process, on a real store, with a clock and background work driven by hand."""
+
+import asyncio
+import secrets
+
+import httpx
+
+from app.main import create_app
+from app.service import Service
+from app.settings import Settings
+from app.store.address import parse_address
+
+START = 1_800_057_600  # a midnight, so that every tier's buckets begin here
+
+
+class Rig:
+    def __init__(self, redis):
+        self.redis = redis.client
+        self.url = redis.url
+        self.prefix = "t" + secrets.token_hex(4)
+        self.now = float(START)
+        self.loop = asyncio.new_event_loop()
+        self.run = self.loop.run_until_complete
+        self._replicas = []
+
+    def replica(self, url=None, **settings):
+        settings = Settings(**{"key_prefix": self.prefix, "shutdown_timeout": "1s"} | settings)
+        service = self.run(Service(settings, parse_address(url or self.url), lambda: self.now).open())
+        self._replicas.append(Replica(self, service))
+        return self._replicas[-1]
+
+    def keys(self, pattern="*"):
+        return sorted(self.redis.scan_iter(f"{self.prefix}:{pattern}", count=1000))
+
+    def close(self):
+        for replica in self._replicas:
+            self.run(replica.service.store.connection.close())
+        self.run(self.loop.shutdown_default_executor())
+        self.loop.close()
+
+
+class Replica:
+    def __init__(self, rig, service):
+        self.rig, self.service = rig, service
+        transport = httpx.ASGITransport(create_app(service))
+        self.http = httpx.AsyncClient(transport=transport, base_url="http://localhost")
+
+    def request(self, method, path, **options):
+        return self.rig.run(self.http.request(method, path, **options))
+
+    def post(self, body, **options):
+        kind = "content" if isinstance(body, str | bytes) else "json"
+        return self.request("POST", "/v1/samples", **{kind: body}, **options)
+
+    def write(self, name, values, *, params=None, headers=None, **fields):
+        body = {"name": name, "values": [float(value) for value in values], **fields}
+        response = self.post(body, params=params, headers=headers)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def ask(self, path, **params):
+        """`from_` stands for `from`."""
+        return self.request("GET", path, params={name.rstrip("_"): value for name, value in params.items()})
+
+    def get(self, path="/v1/quantile", **params):
+        response = self.ask(path, **params)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def count(self, match, **params):
+        return sum(result["count"] for result in self.get(match=match, **params)["results"])
+
+    def flush(self):
+        return self.rig.run(self.service.snapshotter.flush())
+
+    def compact(self):
+        self.rig.run(self.service.compactor.run())
+
+    def settle(self):
+        """Store and fold all that has been written."""
+        assert self.flush()
+        self.rig.now += self.service.settings.compaction_interval
+        self.compact()
+
+
+def refused(response, status, code, *words):
+    assert (response.status_code, response.json()["error"]["code"]) == (status, code), response.text
+    for word in words:
+        assert word in response.json()["error"]["message"]
+    return True
