@@ -64,6 +64,7 @@ def test_outages_are_shown_plainly(view, serve, redis_server):
     view.press("Refresh now")
     expect(view[".banner.error"]).to_contain_text("Not up to date The server can't be reached.")
     expect(view.tile("samples")).to_have_text(shown)
+    expect(view[".banner.warning"]).to_contain_text("Partial answer")
     view.press("24h")
     expect(view["#notice"]).to_contain_text("The server can't be reached.")
     expect(view["#panels"]).to_be_hidden()

@@ -33,6 +33,8 @@ let batch = null;
 // The answers for the current state, as promises, and when a load last brought all of them.
 let details = null;
 let loadedAt = null;
+// What the banners said of the figures on show; it holds for as long as they stay.
+let caveats = {};
 let loadSeconds = 0;
 let timer;
 
@@ -48,6 +50,13 @@ function showControls() {
 
 const paint = () => Promise.all(PANELS.map((panel) => panel.paint(current(), details, loadedAt != null)));
 
+function paintUngrouped(summary, own) {
+  const state = { ...current(), by: [] };
+  const early = askDetails(state, summary, own);
+  setScreen("panels");
+  for (const panel of PANELS) if (!panel.needs.includes("groups")) panel.paint(state, early, false);
+}
+
 async function showView(own) {
   const names = await own.ask(metricsRequest());
   showMetrics(names);
@@ -59,7 +68,10 @@ async function showView(own) {
 
   const [labels, summary] = await Promise.all([askLabels(current(), own), askSummary(current(), own)]);
   if (summary.results.length && current().by == null) {
-    const by = await chooseGrouping(current(), labels, summary, own);
+    // Choosing can take several queries, which most panels need not wait for.
+    const choice = chooseGrouping(current(), labels, summary, own);
+    paintUngrouped(summary, own);
+    const by = await choice;
     if (own.aborted) return;
     settle({ by });
   }
@@ -103,11 +115,12 @@ function conclude({ errors, partial, warnings }, failure) {
     return askForToken(byId("gate"), refusal, () => load());
   }
   const hasOldContent = loadedAt != null && currentScreen() === "panels";
+  if (!(failure && hasOldContent)) caveats = { partial, warnings };
   if (failure && !hasOldContent) {
     showFailure(current(), failure, () => load());
-    showBanners(current(), { partial, warnings });
+    showBanners(current(), caveats);
   } else {
-    showBanners(current(), { errors, partial, warnings, staleSince: hasOldContent && loadedAt });
+    showBanners(current(), { ...caveats, errors, staleSince: hasOldContent && loadedAt });
   }
   if (!failure && !errors.length) loadedAt = Date.now();
   scheduleRefresh();

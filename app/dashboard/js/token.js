@@ -5,7 +5,7 @@ import { el, fill } from "./dom.js";
 
 /** Fill `box` with the form, for a request that failed with `error`. `retry()` follows a new token. */
 export function askForToken(box, error, retry) {
-  const problem = hasToken() ? `That token was refused: ${error.message}` : "";
+  const problem = hasToken() ? `Refused: ${error.message}.` : "";
   setToken("");
   const field = el("input", {
     id: "token",

@@ -138,12 +138,16 @@ const clipped = (draw) => (plot) => {
 export function drawRule(plot, scale, value) {
   const { ctx, bbox } = plot;
   const at = Math.round(plot.valToPos(value, scale, true));
-  ctx.strokeStyle = color("text", 0.7);
   ctx.lineWidth = uPlot.pxRatio;
-  ctx.setLineDash([5 * uPlot.pxRatio, 4 * uPlot.pxRatio]);
   ctx.beginPath();
   ctx.moveTo(...(scale === "x" ? [at, bbox.top] : [bbox.left, at]));
   ctx.lineTo(...(scale === "x" ? [at, bbox.top + bbox.height] : [bbox.left + bbox.width, at]));
+  // Light between the dashes, so that it shows on the heatmap's darkest cells too.
+  ctx.strokeStyle = color("card");
+  ctx.setLineDash([]);
+  ctx.stroke();
+  ctx.strokeStyle = color("text", 0.8);
+  ctx.setLineDash([5 * uPlot.pxRatio, 4 * uPlot.pxRatio]);
   ctx.stroke();
 }
 

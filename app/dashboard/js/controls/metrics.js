@@ -27,8 +27,8 @@ export function showMetrics(all) {
   };
   const more = found.total - found.values.length;
   const none = search.value.trim() ? "No metric matches" : "None yet";
-  const note =
-    found.failure ?? (more > 0 ? `${formatCount(more)} more; search to narrow` : !found.total && none);
+  const problem = found.failure ?? (found.partial ? "This list is incomplete" : null);
+  const note = problem ?? (more > 0 ? `${formatCount(more)} more; search to narrow` : !found.total && none);
   fill(list, found.values.map(item), note && el("li", { class: "note" }, note));
 }
 

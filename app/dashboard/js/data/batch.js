@@ -37,7 +37,8 @@ export class Batch {
     this.#controller.signal.throwIfAborted();
     this.#answers.set(url, answer);
     this.partial ||= answer.partial;
-    for (const warning of answer.partial ? (answer.warnings ?? []) : []) this.warnings.add(warning);
+    // The warnings of a stepped answer are also about its steps, which the charts' captions cover.
+    if (answer.partial && !answer.step) answer.warnings?.forEach((warning) => this.warnings.add(warning));
     return answer;
   }
 
