@@ -68,7 +68,8 @@ def dumps(digest: TDigest, name: str) -> bytes:
     if not isinstance(digest, TDigest):
         raise ValueError(f"expected a TDigest, got {type(digest).__name__}")
     try:
-        return form.write(digest)
+        # Writers read the digest in several calls, between which another thread might add to it.
+        return form.write(digest.copy())
     except FormatError as error:
         raise ValueError(f"the {name} format can't hold this digest: {error}") from None
 
