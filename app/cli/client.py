@@ -107,6 +107,9 @@ class Client:
         )
         self._has_answered = False
 
+    def close(self) -> None:
+        self._http.close()
+
     def get(self, path: str, params: Mapping[str, Any], expect: str) -> dict[str, Any]:
         """The answer, which has the field `expect`. Parameters that are None are left out."""
         given = {name: value for name, value in params.items() if value is not None}

@@ -24,6 +24,7 @@ _SLOW_WHILE_LIVE = 30
 
 
 def demo(
+    context: typer.Context,
     history: Annotated[
         str, typer.Option(metavar="DURATION", help="How much past traffic to send first; 0 for none.")
     ] = "3h",
@@ -49,6 +50,7 @@ def demo(
         raise Failure(Exit.USAGE, f"--history: at most {format_duration(_LONGEST_HISTORY)}")
     seconds = math.inf if live is None else duration("--duration", live)
     client = Client(url, token, ca_file, "write")
+    context.call_on_close(client.close)
     now = int(time.time())
     traffic = Traffic(now - past / 4 if past else now + _SLOW_WHILE_LIVE, seed)
     sent = 0
@@ -61,6 +63,8 @@ def demo(
     with contextlib.suppress(KeyboardInterrupt):
         start = max(now - int(past), _end_of_earlier_run(client, past))
         body = b""
+        if start < now:
+            say("Sending history...")
         while start < now:
             step = next(step for age, step in _STEPS if now - start <= age)
             end = min(start - start % step + step, now)

@@ -20,6 +20,7 @@ def _option(*flags: str, metavar: str, help: str) -> Any:
 
 
 def query(
+    context: typer.Context,
     selectors: Annotated[
         list[str],
         typer.Argument(
@@ -84,6 +85,7 @@ def query(
         for name, text in {"window": window, "from": start, "to": end, "step": step}.items()
     }
     client = Client(url, token, ca_file, "read")
+    context.call_on_close(client.close)
     answer = client.get("/v1/quantile", selection | {"q": fractions}, "results")
     if thresholds:
         _add_shares(answer, client.get("/v1/cdf", selection | {"x": thresholds}, "results"), thresholds)

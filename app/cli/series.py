@@ -16,6 +16,7 @@ _BARE = re.compile(r"[A-Za-z_][\w.]*", re.ASCII)
 
 
 def series(
+    context: typer.Context,
     selectors: Annotated[
         list[str] | None,
         typer.Argument(metavar="SELECTOR", help="Only series that match. Default: all."),
@@ -31,6 +32,7 @@ def series(
     if as_json and as_csv:
         raise Failure(Exit.USAGE, "give --json or --csv, not both")
     client = Client(url, token, ca_file, "read")
+    context.call_on_close(client.close)
     found: list[dict[str, Any]] = []
     params: dict[str, Any] = {"match": list(map(typed, selectors or ()))}
     left, partial = limit or sys.maxsize, False

@@ -73,6 +73,7 @@ def test_tokens_and_tls(ogive, tmp_path, monkeypatch):
         monkeypatch.setenv("OGIVE_WRITE_TOKEN", writer)
         assert ogive("push", "--name", "m", *trust, stdin="1\n").code == 0
         assert ogive("series", *trust).out == "m\n"
+        secure.http.close()
 
 
 def test_demo(ogive, serve, monkeypatch):

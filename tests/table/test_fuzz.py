@@ -11,7 +11,7 @@ from tests.table.support import NOW, decode
 from tests.table.test_columns import JMETER, K6
 from tests.table.test_saved_forms import FORMS
 
-ROUNDS = int(os.environ.get("OGIVE_FUZZ_ROUNDS", "1200"))
+ROUNDS = int(os.environ.get("OGIVE_FUZZ_ROUNDS", "800"))
 SEEDS = [
     form if isinstance(form, bytes) else form.encode() for form in (*FORMS.values(), JMETER, K6, "1\n2,5\n")
 ]

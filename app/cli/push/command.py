@@ -81,6 +81,7 @@ def push(
     upload = Upload(key and typed(key), resume)
     patience = duration("--retry-for", retry_for)
     client = Client(url, token, ca_file, "write")
+    context.call_on_close(client.close)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         sizes = list(map(size_of, paths))
