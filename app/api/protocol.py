@@ -12,6 +12,7 @@ from app.series.times import format_duration
 from app.telemetry import Telemetry
 
 _LARGEST_HEAD = 128 * 1024
+_TLS_GOODBYE = 1.0
 
 
 def guarded_protocol(timeout: float, telemetry: Telemetry) -> type[HttpToolsProtocol]:
@@ -50,6 +51,13 @@ def guarded_protocol(timeout: float, telemetry: Telemetry) -> type[HttpToolsProt
         def on_message_complete(self) -> None:
             self._in_head, self._reading_since = True, None
             super().on_message_complete()
+
+        def shutdown(self) -> None:
+            # Closing TLS waits for the peer's goodbye, which an idle client never sends.
+            idle = self.cycle is None or self.cycle.response_complete
+            if self.scheme == "https" and idle and not self.transport.get_write_buffer_size():
+                self.loop.call_later(_TLS_GOODBYE, self.transport.abort)
+            super().shutdown()
 
         def send_400_response(self, msg: str) -> None:
             self._refuse(400, "bad_request", "the request is not valid HTTP, or its URL is longer than 64 KB")

@@ -156,10 +156,7 @@ class Writes:
                 "schema": {"anyOf": [sample, {"type": "array", "items": sample}]},
                 "example": schemas.SAMPLE_EXAMPLE,
             },
-            "application/x-ndjson": {
-                "schema": text,
-                "example": '{"name":"a","value":1}\n{"name":"b","value":2}\n',
-            },
+            "application/x-ndjson": {"schema": text | {"description": "One JSON sample on each line."}},
             "text/csv": {"schema": text, "example": "route,elapsed\n/pay,12.5\n/cart,40\n"},
             "text/plain": {"schema": text, "example": "12.5\n40\n7.1\n"},
         }

@@ -81,6 +81,10 @@ def feed(digest: TDigest, values: Any, weights: Any) -> None:
         digest.update(values, weights)
 
 
+def _size(cells: list[Cell]) -> int:
+    return sum(_CELL_BYTES + cell.digest.nbytes for cell in cells)
+
+
 class Head:
     """Not thread-safe: every method runs on the event loop, and none of them waits."""
 
@@ -161,7 +165,10 @@ class Head:
 
     def release(self, shard: int, listed: float) -> None:
         """Forget the oldest snapshot of a shard: the store has it."""
-        for cell in self.queues[shard].popleft().cells:
+        cells = self.queues[shard].popleft().cells
+        freed = _size(cells)
+        self.bytes, self._exact_bytes = max(self.bytes - freed, 0), max(self._exact_bytes - freed, 0)
+        for cell in cells:
             if not cell.deleted:
                 series = cell.series
                 series.sealed = ()
@@ -188,10 +195,7 @@ class Head:
     def recount(self) -> int:
         self._counted = self._store.clock()
         self.bytes = self._exact_bytes = sum(
-            _CELL_BYTES + cell.digest.nbytes
-            for queue in self.queues
-            for snapshot in queue
-            for cell in snapshot.cells
+            _size(snapshot.cells) for queue in self.queues for snapshot in queue
         )
         return self.bytes
 

@@ -20,7 +20,8 @@ from tdigest import TDigest
 
 _SERIES_PER_ROUND = 128
 _PARTS_PER_FOLD = 500
-_LEASE = 15.0
+# A lease runs for this many compaction intervals. If it ends too soon, work is wasted but no harm done.
+_LEASE = 2
 # Listing a series' fields is the dear part of a trim, so each waits for this many buckets to expire.
 _TRIM_SLACK = 10
 _ENDING_BYTES = 16
@@ -54,7 +55,8 @@ class Compactor:
         while numbers:
             size = max(_SERIES_PER_ROUND // len(numbers), 8)
             now = self._store.clock()
-            calls = [Call(self._store.shards[number].common, [now, now + _LEASE, size]) for number in numbers]
+            lease_end = now + _LEASE * self._store.settings.compaction_interval
+            calls = [Call(self._store.shards[number].common, [now, lease_end, size]) for number in numbers]
             leased = dict(zip(numbers, await self._run("lease", calls), strict=True))
             leased = {number: ids for number, ids in leased.items() if isinstance(ids, list) and ids}
             if leased:

@@ -10,9 +10,12 @@ CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,re
 
 def test_the_examples_work(replica):
     document = replica.get("/openapi.json")
-    for media_type, content in document["paths"]["/v1/samples"]["post"]["requestBody"]["content"].items():
+    bodies = document["paths"]["/v1/samples"]["post"]["requestBody"]["content"]
+    for media_type in ("application/json", "text/csv", "text/plain"):
         params = {"name": "table"} if media_type.startswith("text/") else {}
-        response = replica.post(content["example"], params=params, headers={"content-type": media_type})
+        response = replica.post(
+            bodies[media_type]["example"], params=params, headers={"content-type": media_type}
+        )
         assert response.json()["accepted"] >= 2, media_type
     for path in ("/v1/quantile", "/v1/cdf", "/v1/trimmed-mean", "/v1/histogram"):
         parameters = document["paths"][path]["get"]["parameters"]

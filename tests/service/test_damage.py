@@ -13,7 +13,7 @@ def key(rig, replica):
     """The digests key of m{host="bad"}, which has 2 folded samples beside a sound series of 1."""
     replica.write("m", [1, 2], labels={"host": "bad"})
     replica.settle()
-    [key] = rig.keys("*:s:*")
+    [key] = rig.names("*:s:*")
     replica.write("m", [3], labels={"host": "good"})
     replica.settle()
     return key
@@ -39,7 +39,7 @@ def test_a_damaged_digest_is_left_in_place_and_the_rest_is_served(rig, replica, 
         assert state(replica) == (True, count)
         replica.settle()
         assert state(replica) == (True, count)
-    assert (rig.redis.hget(key, "all"), rig.keys("*:p:*")) == (damaged, [])
+    assert (rig.redis.hget(key, "all"), rig.names("*:p:*")) == (damaged, [])
     samples = scrape(replica)
     assert samples["m_count", ("host", "bad")] == 4
     assert samples["ogive_damaged_values_total",] > 0
@@ -49,7 +49,7 @@ def test_a_damaged_digest_is_left_in_place_and_the_rest_is_served(rig, replica, 
 def test_a_damaged_part_is_left_and_its_neighbours_are_folded(rig, replica, key, position):
     for value in (4, 5, 6):
         replica.write("m", [value], labels={"host": "bad"}, params={"durable": "true"})
-    [parts] = rig.keys("*:p:*")
+    [parts] = rig.names("*:p:*")
     damaged = flipped(rig.redis.lindex(parts, 1), position)
     rig.redis.lset(parts, 1, damaged)
     assert state(replica) == (True, 5)
@@ -80,14 +80,14 @@ def test_a_key_of_the_wrong_type_spoils_only_its_series(rig, replica, key):
 
 def test_a_store_of_a_newer_format_is_not_touched(rig, replica, key):
     rig.redis.hset(f"{rig.prefix}:{{meta}}:store", "format", 2)
-    before = [rig.redis.dump(name) for name in rig.keys()]
+    before = [rig.redis.dump(name) for name in rig.names()]
     with pytest.raises(StartupError, match="newer Ogive"):
         rig.replica(tiers="1s:1h")
-    assert [rig.redis.dump(name) for name in rig.keys()] == before
+    assert [rig.redis.dump(name) for name in rig.names()] == before
 
 
 def test_a_replica_carries_on_when_the_store_comes_back_empty(rig, replica, key):
-    rig.redis.delete(*rig.keys())
+    rig.redis.delete(*rig.names())
     rig.run(replica.service.deletions.poll())
     replica.write("m", [4], labels={"host": "bad"})
     replica.settle()

@@ -92,7 +92,7 @@ def test_an_idempotency_key_holds_across_replicas(rig, replica):
     assert ("idempotent-replayed" in first.headers, again.headers["idempotent-replayed"]) == (False, "true")
     assert refused(replica.post(SPREAD[:1], headers=key), 409, "idempotency_conflict")
     assert rig.replica().count("m") == 40
-    assert all(86_000 < rig.redis.ttl(name) <= 86_400 for name in rig.keys("*:[im]:*"))
+    assert all(86_000 < rig.redis.ttl(name) <= 86_400 for name in rig.names("*:[im]:*"))
 
 
 @pytest.mark.parametrize("script", ["claim_requests", "write"])
@@ -153,7 +153,7 @@ def test_maxmemory_refuses_whole_writes_and_still_compacts_and_deletes(rig, repl
         assert not replica.flush()
         rig.now += 20
         replica.compact()
-        assert rig.keys("*:p:*") == []
+        assert rig.names("*:p:*") == []
         assert replica.request("DELETE", "/v1/series", params={"match": 'm{id="0"}'}).json() == {"deleted": 1}
     finally:
         rig.redis.config_set("maxmemory", 0)

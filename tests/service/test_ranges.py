@@ -50,7 +50,7 @@ def test_compaction_changes_no_answer(rig, replica):
         queries = [{}, {"by": "host"}, {"from_": START, "to": START + 70, "step": "10s"}]
         before = [replica.get(match="m", **params) for params in queries]
         replica.settle()
-        assert rig.keys("*:p:*") == []
+        assert rig.names("*:p:*") == []
         assert [replica.get(match="m", **params) for params in queries] == before
 
 
@@ -58,7 +58,7 @@ def test_a_backfill_with_more_parts_than_one_fold_takes(rig):
     replica = rig.replica(tiers="1s:3h")
     replica.post([{"name": "m", "value": age, "timestamp": START - age} for age in range(1, 5001)])
     replica.settle()
-    assert rig.keys("*:p:*") == []
+    assert rig.names("*:p:*") == []
     answer = replica.get(match="m", from_=START - 5000, to=START, step="1s")
     assert [result["max"] for result in answer["results"]] == list(range(5000, 0, -1))
 
@@ -68,7 +68,7 @@ def test_storage_is_bounded_and_a_silent_series_ends_with_its_retention(rig):
     for _ in range(400):
         replica.write("m", [1], labels={"a": "b"})
         replica.settle()
-        fields.append(rig.redis.hlen(rig.keys("*:s:*")[0]))
+        fields.append(rig.redis.hlen(rig.names("*:s:*")[0]))
     assert max(fields[200:]) <= max(fields[:200]) < 50
     rig.now += 500
     replica.compact()
@@ -76,7 +76,7 @@ def test_storage_is_bounded_and_a_silent_series_ends_with_its_retention(rig):
     rig.now += 400
     replica.compact()
     assert replica.count("m") == 0
-    assert [key for key in rig.keys("v1:*") if b":m:" not in key] == []
+    assert [key for key in rig.names("v1:*") if b":m:" not in key] == []
 
 
 def test_idle_series_leave_memory_and_the_scrape_but_not_queries(rig):

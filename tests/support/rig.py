@@ -29,7 +29,7 @@ class Rig:
         self._replicas.append(Replica(self, service))
         return self._replicas[-1]
 
-    def keys(self, pattern="*"):
+    def names(self, pattern="*"):
         return sorted(self.redis.scan_iter(f"{self.prefix}:{pattern}", count=1000))
 
     def close(self):

@@ -1,0 +1,52 @@
+"""The service under load, beside its peers: python -m benchmarks.service [PART ...]
+
+Needs two idle cores, and Debian's wrk and victoria-metrics. Prints the tables of docs/performance.md.
+"""
+
+import argparse
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from benchmarks.service_load import footprint, ingest, reading, responsiveness, retention
+from benchmarks.service_load.servers import LOAD_CORE, SERVER_CORE
+
+PARTS = {
+    "ingest": ingest.run,
+    "single": ingest.run_single,
+    "merged": reading.run_merged,
+    "steps": reading.run_steps,
+    "scrape": reading.run_scrape,
+    "stalls": responsiveness.run_stalls,
+    "statsd": responsiveness.run_statsd,
+    "memory": footprint.run_memory,
+    "soak": footprint.run_soak,
+    "retention": retention.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"default: all of {', '.join(PARTS)}")
+    parser.add_argument(
+        "--seconds", type=int, default=20, help="of each load; above 15, so that compaction is in it"
+    )
+    options = parser.parse_args()
+    if unknown := set(options.parts) - PARTS.keys():
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    if missing := [name for name in ("wrk", "victoria-metrics", "taskset") if not shutil.which(name)]:
+        parser.error(f"not installed: {', '.join(missing)}")
+    if SERVER_CORE == LOAD_CORE:
+        parser.error("needs two cores")
+    os.sched_setaffinity(0, {LOAD_CORE})
+    for name in options.parts or PARTS:
+        print(f"\n## {name}")
+        with tempfile.TemporaryDirectory() as folder:
+            PARTS[name](Path(folder), options.seconds)
+
+
+if __name__ == "__main__":
+    main()

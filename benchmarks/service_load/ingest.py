@@ -1,0 +1,88 @@
+"""Ingest throughput, from wrk."""
+
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from benchmarks.service_load.servers import PinnedOgive, Plain, Victoria
+from benchmarks.service_load.workload import expect, latencies, ogive_body, table, victoria_body
+
+_BODIES = 20
+_CONNECTIONS = 16
+_DRAIN_SECONDS = 2
+
+
+def wrk(url: str, bodies: Sequence[bytes], folder: Path, seconds: int) -> tuple[int, float]:
+    """Requests acknowledged, and how many that is a second."""
+    files = [folder / f"body{number}" for number in range(len(bodies))]
+    for file, body in zip(files, bodies, strict=True):
+        file.write_bytes(body)
+    options = ["-t1", f"-c{_CONNECTIONS}", f"-d{seconds + _DRAIN_SECONDS}s", "--timeout", "30s"]
+    command = ["wrk", *options, "-s", Path(__file__).with_name("post.lua"), url, "--", str(seconds), *files]
+    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    acknowledged, refused, elapsed = output.partition("RESULT")[2].split()
+    expect(f"requests refused by {url}", int(refused), 0)
+    return int(acknowledged), int(acknowledged) / float(elapsed)
+
+
+def _rate(server: PinnedOgive | Plain | Victoria, bodies: Sequence[bytes], size: int, seconds: int) -> float:
+    path = "/api/v1/import" if isinstance(server, Victoria) else "/v1/samples"
+    with server:
+        acknowledged, rate = wrk(server.url + path, bodies, server.folder, seconds)
+        expect(f"values stored by {type(server).__name__}", server.stored("latency"), acknowledged * size)
+    return rate * size
+
+
+def _batches(folder: Path, seconds: int) -> Iterator[list[str]]:
+    for series, size, target in (
+        (100, 100, "2×"),
+        (1000, 1, "0.6×"),
+        (1000, 100, ""),
+        (100, 1000, ""),
+        (10_000, 1, ""),
+    ):
+        values = [latencies((series, size), seed) for seed in range(_BODIES)]
+        ours, place = [ogive_body(rows) for rows in values], folder / f"{series}x{size}"
+        start = int(time.time() - 600) * 1000
+        theirs = [victoria_body(rows, start + n * size) for n, rows in enumerate(values)]
+        ogive = _rate(PinnedOgive(place / "ogive"), ours, series * size, seconds)
+        victoria = _rate(Victoria(place / "victoria"), theirs, series * size, seconds)
+        plain = f"{_rate(Plain(place / 'plain'), ours, series * size, seconds) / 1e6:.2f}M" if target else ""
+        work = f"{series:,} series × {size:,}"
+        yield [
+            work,
+            f"{ogive / 1e6:.2f}M",
+            f"{victoria / 1e6:.2f}M",
+            plain,
+            f"{ogive / victoria:.2f}×",
+            target,
+        ]
+
+
+def run(folder: Path, seconds: int) -> None:
+    header = [
+        "values a request",
+        "Ogive, values/s",
+        "VictoriaMetrics",
+        "plain service",
+        "Ogive ÷ VictoriaMetrics",
+        "target",
+    ]
+    table(header, _batches(folder, seconds))
+
+
+def run_single(folder: Path, seconds: int) -> None:
+    bodies = [ogive_body(latencies((1, 1), seed), seed) for seed in range(_BODIES)]
+    ogive = _rate(PinnedOgive(folder / "ogive"), [body[1:-1] for body in bodies], 1, seconds)
+    plain = _rate(Plain(folder / "plain"), bodies, 1, seconds)
+    with Plain(folder / "bare") as server:
+        _, bare = wrk(server.url + "/read-body", bodies, folder, seconds)
+    header = [
+        "Ogive, requests/s",
+        "FastAPI route that only reads the body",
+        "plain service",
+        "Ogive ÷ that route",
+        "target",
+    ]
+    table(header, [[f"{ogive:,.0f}", f"{bare:,.0f}", f"{plain:,.0f}", f"{ogive / bare:.2f}×", "1×"]])

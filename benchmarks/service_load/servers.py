@@ -1,0 +1,100 @@
+"""The servers under test. Each runs on one core, Ogive's store included, and the load on another."""
+
+import contextlib
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import httpx
+import redis
+
+from app.store.embedded import socket_in
+from tests.support.processes import Ogive, Process, clean_env, free_port, wait_until
+
+SERVER_CORE, LOAD_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
+PINNED = ("taskset", "-c", SERVER_CORE)
+
+
+def memory(pid: int, field: str = "VmRSS") -> float:
+    """Megabytes resident now, or with VmHWM at the peak."""
+    line = next(
+        line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith(field)
+    )
+    return int(line.split()[1]) * 1024 / 1e6
+
+
+class PinnedOgive(Ogive):
+    def __init__(self, folder: Path, *flags: object) -> None:
+        super().__init__(folder, *flags, prefix=PINNED)
+        self.http.timeout = httpx.Timeout(600)
+
+    @property
+    def store(self) -> redis.Redis:
+        return redis.Redis(unix_socket_path=socket_in(self.data_dir), socket_timeout=60)
+
+    def own(self, name: str) -> float:
+        """The sum of one of the service's own metrics."""
+        lines = self.http.get("/metrics?include=service").text.splitlines()
+        return sum(
+            float(line.rsplit(maxsplit=1)[1]) for line in lines if line.startswith((name + " ", name + "{"))
+        )
+
+    def post(self, body: bytes) -> None:
+        self.http.post("/v1/samples", content=body).raise_for_status()
+
+    def await_snapshot(self) -> None:
+        wait_until(lambda: not self.own("ogive_head_bytes"), 900, "the snapshot")
+
+    def await_compaction(self) -> None:
+        self.await_snapshot()
+        store = self.store
+        wait_until(lambda: next(store.scan_iter("*:p:*", 10_000), None) is None, 900, "compaction")
+
+    def stored(self, match: str) -> float:
+        """The count that a restart finds."""
+        if self.stop() != 0:
+            raise RuntimeError(f"the server did not stop cleanly:\n{self.log}")
+        return self.start().count(match)
+
+
+class _Peer(Process):
+    def __init__(self, folder: Path, port: int, command: list[object]) -> None:
+        super().__init__([*PINNED, *command], folder, clean_env())
+        self.url = f"http://127.0.0.1:{port}"
+        self.http = httpx.Client(base_url=self.url, timeout=600, trust_env=False)
+
+    def ready(self) -> bool:
+        with contextlib.suppress(httpx.TransportError):
+            return self.http.get("/health").status_code == 200
+        return False
+
+
+class Victoria(_Peer):
+    def __init__(self, folder: Path) -> None:
+        port = free_port()
+        flags = [f"-httpListenAddr=127.0.0.1:{port}", "-storageDataPath=data", "-search.disableCache"]
+        flags += ["-search.latencyOffset=0s", "-search.maxQueryDuration=10m", "-search.maxSamplesPerQuery=0"]
+        super().__init__(folder, port, [shutil.which("victoria-metrics"), *flags])
+
+    def query(self, expression: str) -> float:
+        response = self.http.get("/api/v1/query", params={"query": expression}).raise_for_status()
+        return sum(float(result["value"][1]) for result in response.json()["data"]["result"])
+
+    def stored(self, match: str) -> float:
+        self.http.get("/internal/force_flush").raise_for_status()
+        return self.query(f"sum(count_over_time({match}[1d]))")
+
+
+class Plain(_Peer):
+    """benchmarks/service_load/plain.py, on the same event loop and HTTP parser as Ogive."""
+
+    def __init__(self, folder: Path) -> None:
+        port = free_port()
+        flags = ["--port", port, "--loop", "uvloop", "--http", "httptools", "--no-access-log"]
+        flags += ["--no-proxy-headers", "--no-server-header"]
+        super().__init__(folder, port, [sys.executable, "-m", "uvicorn", f"{__package__}.plain:app", *flags])
+
+    def stored(self, match: str) -> float:
+        lines = self.http.get("/metrics").text.splitlines()
+        return sum(float(line.split()[-1]) for line in lines if line.startswith(f"{match}_count"))
