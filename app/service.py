@@ -28,6 +28,7 @@ from app.store.connection import StoreError
 from app.store.store import Store
 from app.telemetry import Telemetry, log
 
+_SPARE_CACHED_KEYS = 5000
 _RETRY_DELAY = 0.2
 _LONGEST_COMPACTION_WAIT = 1.0
 _LONGEST_EVICTION_WAIT = 60.0
@@ -103,6 +104,9 @@ class Service:
         await self.store.connection.close()
 
     def new_batch(self) -> Batch:
+        # Series that went idle, or were never admitted, must not stay in the cache for ever.
+        if len(self.key_cache) > 2 * len(self.head.series) + _SPARE_CACHED_KEYS:
+            self.key_cache.clear()
         return Batch(self.limits, self.clock())
 
     async def write(

@@ -6,14 +6,14 @@ from typing import TypeAlias
 import msgspec
 
 from app.errors import InvalidInput, OgiveError, shown
+from app.ingest._scan import scan
 from app.ingest.batch import Batch
 from app.ingest.json_errors import check_depth, explain
 from app.series.identity import series_key
 from app.series.times import parse_time
 
 # From a name and its labels, as they were written, to the series key.
-KeyCache: TypeAlias = dict[tuple[str, bytes], bytes]
-_CACHED_KEYS = 100_000
+KeyCache: TypeAlias = dict[tuple[str, bytes] | bytes, bytes]
 _LONGEST_CACHED = 512
 _ARRAY = re.compile(rb"\s*\[")
 
@@ -31,11 +31,34 @@ class Sample(msgspec.Struct, forbid_unknown_fields=True, gc=False):
 
 _one = msgspec.json.Decoder(Sample)
 _many = msgspec.json.Decoder(list[Sample])
+_name = msgspec.json.Decoder(str)
+_time = msgspec.json.Decoder(float | str)
 _labels = msgspec.json.Decoder(dict[str, str] | None)
 
 
 def decode_json(body: bytes, batch: Batch, keys: KeyCache) -> None:
-    """Fill the batch from UTF-8 JSON: one sample, an array of them, or one a line."""
+    """Fill the batch from UTF-8 JSON: one sample, an array of them, or one a line. The caller bounds `keys`."""
+
+    def key_of(name: bytes, labels: bytes) -> bytes:
+        return series_key(_name.decode(name), _labels.decode(labels) or {}, batch.limits)
+
+    def time_of(text: bytes) -> float:
+        batch.check_time(timestamp := parse_time(_time.decode(text)))
+        return timestamp
+
+    try:
+        scanned = scan(body, keys, key_of, time_of)
+    except (OgiveError, ValueError, msgspec.MsgspecError):
+        scanned = None
+    if scanned:
+        batch.rows += scanned[0]
+        batch.accepted += scanned[1]
+    else:
+        decode_any_json(body, batch, keys)
+
+
+def decode_any_json(body: bytes, batch: Batch, keys: KeyCache) -> None:
+    """The general decoder, which defines what is valid and says what is not."""
     is_array = bool(_ARRAY.match(body))
     try:
         samples = _many.decode(body) if is_array else _one.decode_lines(body)
@@ -57,8 +80,6 @@ def _add(sample: Sample, batch: Batch, keys: KeyCache) -> None:
     written = (sample.name, bytes(sample.labels))
     if (key := keys.get(written)) is None:
         key = series_key(sample.name, _decode_labels(written[1], batch), batch.limits)
-        if len(keys) >= _CACHED_KEYS:
-            keys.clear()
         if len(written[1]) <= _LONGEST_CACHED:
             keys[written] = key
     timestamp = None

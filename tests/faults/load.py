@@ -131,7 +131,8 @@ class Load:
     def report(self):
         return "\n".join(
             [
-                f"acknowledged: count {self.acknowledged}, sum {self.total}, in {self.requests} requests with {self.retries} retries",
+                f"acknowledged: count {self.acknowledged}, sum {self.total}",
+                f"requests: {self.requests}, with {self.retries} retries",
                 f"stored: count {self.stored[0]}, sum {self.stored[1]}",
                 f"reads: {self.reads}, of which {self.partial_reads} partial",
                 f"longest time with no write acknowledged: {self.longest_gap:.1f} s",
