@@ -37,7 +37,7 @@ _labels = msgspec.json.Decoder(dict[str, str] | None)
 
 
 def decode_json(body: bytes, batch: Batch, keys: KeyCache) -> None:
-    """Fill the batch from UTF-8 JSON: one sample, an array of them, or one a line. The caller bounds `keys`."""
+    """Fill the batch from UTF-8 JSON: a sample, an array of them, or one a line. The caller bounds `keys`."""
 
     def key_of(name: bytes, labels: bytes) -> bytes:
         return series_key(_name.decode(name), _labels.decode(labels) or {}, batch.limits)
