@@ -1,5 +1,18 @@
-"""t-digests: small, mergeable summaries that answer quantile and CDF queries."""
+"""t-digests: small, mergeable summaries that answer quantile and CDF queries.
 
-from tdigest._reference import ClusteringDigest, NewerFormatError, TDigest
+>>> digest = TDigest()
+>>> digest.update([12.5, 40, 7.1])
+>>> digest.quantile(0.5)
+12.5
+"""
 
-__all__ = ["ClusteringDigest", "NewerFormatError", "TDigest"]
+from tdigest._digest import (
+    MAX_COMPRESSION,
+    MIN_COMPRESSION,
+    SCALES,
+    ClusteringDigest,
+    NewerFormatError,
+    TDigest,
+)
+
+__all__ = ["MAX_COMPRESSION", "MIN_COMPRESSION", "SCALES", "ClusteringDigest", "NewerFormatError", "TDigest"]

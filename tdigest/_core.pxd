@@ -1,0 +1,75 @@
+"""Declarations of the C kernel in kernel/."""
+
+from libc.stdint cimport uint8_t
+
+
+cdef extern from "kernel/pour.h":
+    enum:
+        MERGE_CHUNK
+        MIN_COMPRESSION_ "MIN_COMPRESSION"
+        MAX_COMPRESSION_ "MAX_COMPRESSION"
+
+    ctypedef enum Status:
+        OK, NO_MEMORY, BAD_VALUE, BAD_WEIGHT, TOO_HEAVY
+
+    ctypedef struct Centroid:
+        double lo, hi, mean, weight
+
+    ctypedef struct Totals:
+        double count, sum, sum_error, min, max
+
+    ctypedef struct Digest:
+        Totals totals
+        size_t compression
+        int scale
+        bint alternate, stratify, clustering
+
+    void find_sorts()
+    void digest_init(Digest *d, size_t compression, int scale)
+    void digest_free(Digest *d)
+    size_t digest_bytes(const Digest *d)
+    Status digest_copy(Digest *target, const Digest *source)
+    Status digest_add(Digest *d, double value, double weight)
+    Status digest_update(Digest *d, const double *values, const double *weights, size_t size, size_t *culprit)
+    Status digest_merge(Digest *d, const Digest *other)
+    Status digest_merge_many(Digest *d, const Digest **parts, size_t count)
+    Status digest_from_centroids(
+        Digest *d, const double *means, const double *weights, const double *single,
+        size_t size, double min, double max, double sum,
+    )
+    Status check_sample(double value, double weight)
+    Status settle(Digest *d)
+    size_t centroid_count(const Digest *d)
+    Centroid centroid_at(const Digest *d, size_t i)
+    double clamp(double x, double lo, double hi)
+
+
+cdef extern from "kernel/linear.h":
+    ctypedef struct Index:
+        double *ranks
+
+    ctypedef struct Line:
+        double *ranks
+
+    bint index_open(Index *index, const Digest *d)
+    double curve_quantile(const Index *index, double q)
+    double curve_cdf(const Index *index, double x, bint mid)
+    double trimmed_mean(const Index *index, double low, double high)
+    bint line_open(Line *line, const Index *index)
+    double linear_quantile(const Line *line, double q)
+    double linear_cdf(const Line *line, double x, bint mid)
+
+
+cdef extern from "kernel/codec.h":
+    enum:
+        FORMAT_VERSION
+
+    const char *NEWER_FORMAT
+    const char *OUT_OF_MEMORY
+
+    void fill_crc_tables()
+    size_t encoded_bound(const Digest *d)
+    size_t encode(const Digest *d, bint compact, uint8_t *start)
+    const char *check_envelope(const uint8_t *data, size_t length)
+    const char *peek(const uint8_t *data, size_t length, Digest *d, size_t *size)
+    const char *decode(const uint8_t *data, size_t length, Digest *d)

@@ -1,0 +1,46 @@
+/* NumPy's vectorised sorts, called directly: unlike ndarray.sort, that keeps the GIL. */
+#pragma once
+
+#include <numpy/arrayobject.h>
+
+#include "centroid.h"
+
+static PyArray_SortFunc *numpy_sort;
+static PyArray_ArgSortFunc *numpy_argsort;
+
+static void find_sorts(void) {
+    PyArray_Descr *float64 = PyArray_DescrFromType(NPY_DOUBLE);
+    numpy_sort = PyDataType_GetArrFuncs(float64)->sort[NPY_QUICKSORT];
+    numpy_argsort = PyDataType_GetArrFuncs(float64)->argsort[NPY_QUICKSORT];
+    Py_DECREF(float64);
+}
+
+/* Also orders samples, whose first member is the value. */
+static int compare_values(const void *a, const void *b) {
+    double x = *(const double *)a, y = *(const double *)b;
+    return (x > y) - (x < y);
+}
+
+static void sort_values(double *values, size_t size) {
+    if (size > 1 && (!numpy_sort || numpy_sort(values, (npy_intp)size, NULL) < 0))
+        qsort(values, size, sizeof *values, compare_values);
+}
+
+static void sort_samples(Sample *samples, size_t size) {
+    if (size < 2) return;
+    double *values = numpy_argsort ? malloc(size * (2 * sizeof(double) + sizeof(npy_intp))) : NULL;
+    if (values) {
+        double *weights = values + size;
+        npy_intp *order = (npy_intp *)(weights + size);
+        for (size_t i = 0; i < size; i++) {
+            values[i] = samples[i].value;
+            weights[i] = samples[i].weight;
+            order[i] = (npy_intp)i;
+        }
+        bool sorted = numpy_argsort(values, order, (npy_intp)size, NULL) >= 0;
+        for (size_t i = 0; sorted && i < size; i++) samples[i] = (Sample){values[order[i]], weights[order[i]]};
+        free(values);
+        if (sorted) return;
+    }
+    qsort(samples, size, sizeof *samples, compare_values);
+}
