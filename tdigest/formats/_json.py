@@ -91,7 +91,7 @@ def write(digest: TDigest) -> bytes:
     means, weights, exact = centroids_of(digest)
     fields = {
         "version": VERSION,
-        "compression": _plain(digest.compression),
+        "compression": digest.compression,
         "scale": digest.scale,
         "count": _plain(digest.count),
         "sum": _plain(digest.sum),

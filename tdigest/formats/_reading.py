@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from tdigest import TDigest
+from tdigest import MAX_COMPRESSION, MIN_COMPRESSION, TDigest
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
-MIN_COMPRESSION, MAX_COMPRESSION = 10, 100_000
 # Above this, float64 weights no longer count one by one.
 MAX_COUNT = 2**53
 # How far, relative to its size, rounding may have pushed a running mean past its neighbour or min..max.
@@ -152,12 +151,8 @@ def build(
     exact = np.logical_and.reduceat(exact | (means == low) | (means == high), starts)
     means, weights = means[starts], np.add.reduceat(weights, starts)
     try:
-        if exact.all() and (means[0], means[-1]) == (low, high):
-            digest = TDigest(compression, scale)
-            digest.update(means, weights)
-            return digest
         return TDigest.from_centroids(
-            means, weights, compression=compression, scale=scale, min=low, max=high, sum=total
+            means, weights, compression=compression, scale=scale, min=low, max=high, sum=total, exact=exact
         )
     except ValueError as error:
         raise FormatError(str(error)) from None

@@ -43,8 +43,8 @@ class Export(NamedTuple):
 
 def centroids_of(digest: TDigest) -> Centroids:
     means, weights = digest.centroids()
-    at_mean = 2 * (digest.cdf(means) - digest.cdf(means, ties="mid")) * digest.count
-    return Centroids(means, weights, (weights == 1) | np.isclose(at_mean, weights))
+    lows, highs = digest.ranges()
+    return Centroids(means, weights, lows == highs)
 
 
 def _whole(centroids: Centroids) -> Centroids:
@@ -95,7 +95,7 @@ def export(digest: TDigest, *, whole_weights: bool) -> Export:
     """At most 2 * compression centroids (the smallest limit among the readers), with unit ends."""
     centroids = centroids_of(digest)
     # The unnormalized scales hold more centroids than their compression says.
-    compression = max(math.ceil(digest.compression), len(centroids.means))
+    compression = max(digest.compression, len(centroids.means))
     if not len(centroids.means):
         return Export(centroids, compression, math.inf, -math.inf)
     low, high = digest.min, digest.max
