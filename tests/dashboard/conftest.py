@@ -23,27 +23,19 @@ def browser(program):
         yield playwright.chromium.launch(executable_path=path, args=QUIET)
 
 
-@pytest.fixture
+# One for all tests: a new window costs more than most of them do.
+@pytest.fixture(scope="package")
 def window(browser):
-    """window(**context options) is a new browser window. The test fails if its console is not clean."""
-    views = []
-
-    def new(**options):
-        defaults = {"viewport": {"width": 1400, "height": 900}, "timezone_id": "UTC"}
-        context = browser.new_context(permissions=["clipboard-read", "clipboard-write"], **defaults | options)
-        views.append(View(context.new_page()))
-        return views[-1]
-
-    yield new
-    complaints = [complaint for view in views for complaint in view.complaints()]
-    for view in views:
-        view.page.context.close()
-    assert complaints == []
+    return View(browser)
 
 
 @pytest.fixture
 def view(window):
-    return window()
+    """The browser window. The test fails if its console is not clean, or it asks any other host."""
+    yield window
+    complaints = window.complaints()
+    window.reset()
+    assert complaints == []
 
 
 @pytest.fixture(scope="session")

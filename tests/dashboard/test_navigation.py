@@ -6,7 +6,7 @@ import time
 import pytest
 
 from tests.dashboard.shop import MINUTES
-from tests.dashboard.view import expect
+from tests.dashboard.view import View, expect
 
 
 def test_drilling_in_and_going_back(view, shop):
@@ -26,7 +26,7 @@ def test_drilling_in_and_going_back(view, shop):
     expect(view[".chip"]).to_have_count(0)
 
 
-def test_a_shared_link_shows_the_same_view(view, window, shop):
+def test_a_shared_link_shows_the_same_view(view, browser, shop):
     shop.open(view, by="host")
     view["#percentiles"].fill("p75, 95")
     view.keys("Enter")
@@ -36,17 +36,18 @@ def test_a_shared_link_shows_the_same_view(view, window, shop):
     view["#group-table"].get_by_role("button", name="host · route").click()
     assert view.groups() == [f"{host} · {route}" for host in "abc" for route in ("/cart", "/pay")]
 
-    other = window()
+    other = View(browser)
     other.page.goto(view.copied("#copy-link"))
     expect(other.wait().tile("p75")).to_have_text(f"{shop.percentile(75)} ms")
     assert other["#panels"].inner_text() == view["#panels"].inner_text()
     expect(other["#threshold"]).to_have_value("80")
     expect(other["#log"]).not_to_be_checked()
     expect(other["html"]).to_have_css("color-scheme", "dark")
+    other.page.close()
 
 
-def test_time_ranges(window, shop):
-    view = shop.open(window(timezone_id="Asia/Kolkata"), by="", tz="utc")
+def test_time_ranges(view, shop):
+    shop.open(view, by="")
     box = view["#timeline-chart .u-over"].bounding_box()
     for minute, act in ((10.5, view.page.mouse.down), (19.5, view.page.mouse.up)):
         view.page.mouse.move(box["x"] + box["width"] * minute / MINUTES, box["y"] + 40, steps=3)
@@ -62,7 +63,7 @@ def test_time_ranges(window, shop):
     view["[name=to]"].fill(shop.rfc3339(9)[:16])
     view.press("Times in UTC", "switch").press("Apply")
     assert view.params["from"] + view.params["to"] == [shop.rfc3339(5), shop.rfc3339(9)]
-    expect(view["#custom"]).to_contain_text(shop.clock(5 + 330))
+    expect(view["#custom"]).to_contain_text(shop.clock(5 + 330))  # the browser is 5:30 ahead of UTC
 
     view.press("3h")
     expect(view.tile("samples")).to_have_text(f"{len(shop.values(range(-MINUTES, MINUTES))):,}")
@@ -153,8 +154,8 @@ def test_a_slow_answer_to_an_old_view_is_dropped(view, shop):
 
 
 @pytest.mark.parametrize("width", [340, 800])
-def test_narrow_windows_need_no_sideways_scrolling(window, shop, width):
-    view = window(viewport={"width": width, "height": 700}, color_scheme="dark")
+def test_narrow_windows_need_no_sideways_scrolling(view, shop, width):
+    view.page.set_viewport_size({"width": width, "height": 700})
     shop.open(view, threshold=250, filter="route=/pay")
     for opener in ("#add-filter", "#custom"):
         view[opener].click()

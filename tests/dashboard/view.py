@@ -6,6 +6,8 @@ from urllib.parse import parse_qs, urlencode, urlsplit
 
 from tests.support.processes import clean_env
 
+DESKTOP = {"width": 1280, "height": 720}
+
 
 def expect(locator):
     from playwright.sync_api import expect  # optional: without it, the `browser` fixture skips
@@ -14,8 +16,13 @@ def expect(locator):
 
 
 class View:
-    def __init__(self, page):
-        self.page = page
+    def __init__(self, browser):
+        self.page = page = browser.new_page(
+            viewport=DESKTOP,
+            timezone_id="Asia/Kolkata",
+            reduced_motion="reduce",
+            permissions=["clipboard-read", "clipboard-write"],
+        )
         self.requests = []
         # Chromium logs every failed request, so a test that provokes one says which.
         self.provoked = ()
@@ -24,6 +31,13 @@ class View:
         page.on("pageerror", lambda error: self._logged.append(error.stack))
         page.on("dialog", lambda dialog: (self._logged.append(dialog.message), dialog.dismiss()))
         page.on("request", lambda request: self.requests.append(request.url))
+
+    def reset(self):
+        self.page.goto("about:blank")
+        self.page.unroute_all(behavior="ignoreErrors")
+        self.page.set_viewport_size(DESKTOP)
+        self.page.mouse.move(0, 0)
+        self.requests, self.provoked, self._logged = [], (), []
 
     def complaints(self):
         expected = [text for text in self._logged if text.startswith("Failed to load resource")]
@@ -35,7 +49,7 @@ class View:
         return self.page.locator(selector)
 
     def open(self, url, **params):
-        self.page.goto(f"{url}/?{urlencode({'refresh': 'off'} | params, doseq=True)}")
+        self.page.goto(f"{url}/?{urlencode({'refresh': 'off', 'tz': 'utc'} | params, doseq=True)}")
         return self.wait()
 
     def wait(self):
