@@ -43,15 +43,11 @@ def _known_fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _check_totals(digest: TDigest, count: float | None, total: float | None) -> None:
-    if count is not None and not math.isclose(count, digest.count, rel_tol=TOTAL_SLACK):
-        raise FormatError(f"count is {count}, but the weights add up to {digest.count}")
-    if total is None:
-        return
-    low, high = (digest.min * digest.count, digest.max * digest.count) if digest.count else (0.0, 0.0)
+def _can_be_sum(total: float, digest: TDigest) -> bool:
+    count = float(digest.centroids()[1].sum())
+    low, high = (digest.min * count, digest.max * count) if count else (0.0, 0.0)
     slack = TOTAL_SLACK * max(abs(low), abs(high)) + 1e-300
-    if math.isfinite(slack) and not low - slack <= total <= high + slack:
-        raise FormatError(f"sum must lie between count * min and count * max ({low}..{high}), got {total}")
+    return not math.isfinite(slack) or low - slack <= total <= high + slack
 
 
 def read(data: bytes) -> TDigest:
@@ -76,7 +72,10 @@ def read(data: bytes) -> TDigest:
         scale=text(fields.get("scale", "k2"), "scale"),
         total=total,
     )
-    _check_totals(digest, count, total)
+    if count is not None and not math.isclose(count, digest.count, rel_tol=TOTAL_SLACK):
+        raise FormatError(f"count is {count}, but the weights add up to {digest.count}")
+    if total is not None and not _can_be_sum(total, digest):
+        raise FormatError(f"sum must lie between count * min and count * max, got {total}")
     return digest
 
 
@@ -93,8 +92,8 @@ def write(digest: TDigest) -> bytes:
         "version": VERSION,
         "compression": digest.compression,
         "scale": digest.scale,
-        "count": _plain(digest.count),
-        "sum": _plain(digest.sum),
+        "count": _plain(float(weights.sum())),
+        "sum": _plain(digest.sum) if _can_be_sum(digest.sum, digest) else None,
         "min": _plain(digest.min),
         "max": _plain(digest.max),
         "means": [_plain(mean) for mean in means.tolist()],

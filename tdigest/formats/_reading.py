@@ -102,6 +102,8 @@ def ordered(means: Floats, precision: float = FLOAT64_SLACK) -> Floats:
 def _within(means: Floats, weights: Floats, low: float, high: float, slack: Floats) -> Floats:
     if not -math.inf < low <= high < math.inf:
         raise FormatError(f"min and max must be finite and in order, got {low} and {high}")
+    if len(means) == 1 and weights[0] == 1 and low != high:
+        raise FormatError(f"it has one value, but min {low} and max {high}")
     inside = _below(low, means, slack) & _below(means, high, slack)
     require(inside, means, "mean", f"within min..max ({low}..{high})")
     means = np.clip(means, low, high)

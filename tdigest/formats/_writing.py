@@ -43,6 +43,8 @@ class Export(NamedTuple):
 
 def centroids_of(digest: TDigest) -> Centroids:
     means, weights = digest.centroids()
+    if len(means) == 1 and weights[0] == 1 and digest.min != digest.max:
+        raise FormatError(f"it can't store both {digest.min} and {digest.max} in one centroid of weight 1")
     lows, highs = digest.ranges()
     return Centroids(means, weights, lows == highs)
 
@@ -67,7 +69,7 @@ def _peel_minimum(centroids: Centroids, low: float, high: float) -> Centroids:
     if weight < 1 or (weight < 2 and mean != low):
         return centroids
     ceiling = centroids.means[1].item() if len(centroids.means) > 1 else high
-    rest = min(mean + (mean / (weight - 1) - low / (weight - 1)), ceiling)
+    rest = mean if mean == low else min(mean + (mean / (weight - 1) - low / (weight - 1)), ceiling)
     return centroids.replace(0, [low, rest], [1, weight - 1], [True, exact or weight == 2])
 
 

@@ -45,9 +45,8 @@ def test_fixture_has_its_expected_values(path):
 def test_fixture_answers_like_its_data(path):
     digest = load(path)
     if "weighted" in path:
-        data = np.repeat([1000, 3000, 9000], [26, 11, 2])
         assert digest.quantile([0.1, 0.6, 0.99]).tolist() == [1000, 1000, 9000]
-        assert digest.cdf(1000) == pytest.approx(np.mean(data <= 1000))
+        assert digest.cdf(1000) == 26 / 39
         return
     qs = np.array([0.01, 0.25, 0.5, 0.75, 0.99])
     true = digest.min + np.ceil(qs * digest.count) - 1  # the data are consecutive integers

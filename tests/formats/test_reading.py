@@ -123,6 +123,7 @@ REFUSED = [
     ("java", java([(1, 1e308), (3, 1e308)]), "weight"),
     ("java", java([(1, 1)], low=-math.inf), "min and max must be finite"),
     ("java", java([(1, 1)], compression=math.nan), "compression must be"),
+    ("java", java([(1, 1)]), "one value, but min 1.0 and max 3.0"),
     ("java", java([], length=-1), "negative"),
     ("java", "text", "must be given as bytes, got str"),
     ("java", formats.dumps(SAMPLE, "java-avl"), "the format java-avl reads"),

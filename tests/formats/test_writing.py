@@ -158,6 +158,11 @@ def test_float64_formats_keep_every_digit(name):
     assert round_trip(digest_of(values), name).centroids()[0].tolist() == values
 
 
+def test_a_huge_minimum_with_a_weight_just_over_one_stays_finite():
+    digest = digest_of([-1e308, 0], [1 + 1e-9, 5])
+    assert round_trip(digest, "java").centroids()[0].tolist() == [-1e308, 0]
+
+
 def test_json_is_plain_and_keeps_scale_and_sum():
     digest = digest_of([7.5, 12, 12], compression=50, scale="k1")
     assert json.loads(formats.dumps(digest, "json")) == {
