@@ -119,7 +119,7 @@ class Service:
             # The caps stop new series. One that went idle, or that another replica took, is not new.
             known: list[bytes] = []
             with contextlib.suppress(Unavailable):
-                known = await index.known(self.store, refusal.keys)
+                known = await index.known(self.store, refusal.keys) if self.telemetry.store_up else []
             if not known:
                 raise
             self.head.adopt(known, batch.now)

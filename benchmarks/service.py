@@ -9,7 +9,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from benchmarks.service_load import footprint, ingest, reading, responsiveness, retention
+from benchmarks.service_load import footprint, ingest, limits, reading, responsiveness, retention
 from benchmarks.service_load.servers import LOAD_CORE, SERVER_CORE
 
 PARTS = {
@@ -21,6 +21,7 @@ PARTS = {
     "stalls": responsiveness.run_stalls,
     "statsd": responsiveness.run_statsd,
     "memory": footprint.run_memory,
+    "limits": limits.run,
     "soak": footprint.run_soak,
     "retention": retention.run,
 }
@@ -37,7 +38,9 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.parts) - PARTS.keys():
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
-    if missing := [name for name in ("wrk", "victoria-metrics", "taskset") if not shutil.which(name)]:
+    if missing := [
+        name for name in ("wrk", "victoria-metrics", "taskset", "prlimit") if not shutil.which(name)
+    ]:
         parser.error(f"not installed: {', '.join(missing)}")
     if SERVER_CORE == LOAD_CORE:
         parser.error("needs two cores")

@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from functools import partial
 
 import msgspec
 from fastapi import Request, Response
@@ -27,7 +28,8 @@ from app.service import Service
 from tdigest import formats
 
 _LONGEST_KEY = 256
-# A larger table is read on a thread, so that other requests go on meanwhile.
+# A larger body is read on a thread, so that other requests go on meanwhile.
+_INLINE_JSON_BYTES = 1 << 21
 _INLINE_TABLE_BYTES = 1 << 15
 _FORM = "application/x-www-form-urlencoded"
 _JSON_TYPES = (
@@ -61,7 +63,7 @@ class Writes:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._uploads = Uploads(service.settings)
-        self._table_turn = asyncio.Lock()
+        self._thread_turn = asyncio.Lock()
 
     async def serve_samples(
         self, scope: Scope, headers: dict[bytes, bytes], receive: Receive, send: Send
@@ -99,12 +101,16 @@ class Writes:
             )
             charset = found[1] if options and (found := _CHARSET.search(options)) else None
             if _is_json(media_type.strip(), body, given):
-                decode_json(json_as_utf8(body, charset), batch, service.key_cache)
-            elif len(body) <= _INLINE_TABLE_BYTES:
-                decode_table(body, table_options(given, charset), batch)
+                decode = partial(decode_json, json_as_utf8(body, charset), batch, service.key_cache)
+                inline = _INLINE_JSON_BYTES
             else:
-                async with self._table_turn:
-                    await asyncio.to_thread(decode_table, body, table_options(given, charset), batch)
+                decode = partial(decode_table, body, table_options(given, charset), batch)
+                inline = _INLINE_TABLE_BYTES
+            if len(body) <= inline:
+                decode()
+            else:
+                async with self._thread_turn:
+                    await asyncio.to_thread(decode)
             return await self._store(batch, durable, headers, given, body)
 
     async def write_digest(self, service: Service, params: Params, request: Request) -> Response:

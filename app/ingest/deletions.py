@@ -5,6 +5,7 @@ that has not read the log is turned away at the fence, so its pending parts can'
 """
 
 import asyncio
+import math
 from collections.abc import Sequence
 
 from app.ingest.head import Head
@@ -24,6 +25,7 @@ class Deletions:
     def __init__(self, store: Store, head: Head) -> None:
         self._store = store
         self._head = head
+        self._polled = store.clock()
 
     async def skip_history(self) -> None:
         """At start: nothing in the head is older than the deletions so far."""
@@ -32,11 +34,16 @@ class Deletions:
 
     async def poll(self) -> None:
         """Apply new deletions to the head. Raises StoreError."""
+        asked = self._store.clock()
         for deletion in await self._store.meta.refresh(self._head.deletion_epoch):
             if deletion.epoch > self._head.deletion_epoch:
                 selectors = [parse_selector(text, _ANY_REGEX) for text in deletion.selectors]
-                self._head.delete(key_filter(selectors), before=deletion.epoch / 1000 + _SETTLE)
+                # Heard in time, it covers all that we hold. Heard late, clocks have to tell what came after.
+                in_time = self._store.clock() - self._polled < _SETTLE
+                before = math.inf if in_time else deletion.epoch / 1000 + _SETTLE
+                self._head.delete(key_filter(selectors), before)
                 self._head.deletion_epoch = deletion.epoch
+        self._polled = max(self._polled, asked)
 
     async def delete(self, selectors: Sequence[Selector]) -> int:
         """Remove series with their history, and return how many this replica knew of."""

@@ -1,11 +1,12 @@
 """JSON and NDJSON samples."""
 
+import contextlib
 import re
 from typing import TypeAlias
 
 import msgspec
 
-from app.errors import InvalidInput, OgiveError, shown
+from app.errors import InvalidInput, LimitExceeded, OgiveError, shown
 from app.ingest._scan import scan
 from app.ingest.batch import Batch
 from app.ingest.json_errors import check_depth, explain
@@ -40,7 +41,7 @@ def decode_json(body: bytes, batch: Batch, keys: KeyCache) -> None:
     """Fill the batch from UTF-8 JSON: a sample, an array of them, or one a line. The caller bounds `keys`."""
 
     def key_of(name: bytes, labels: bytes) -> bytes:
-        return series_key(_name.decode(name), _labels.decode(labels) or {}, batch.limits)
+        return series_key(_name.decode(name), _decode_labels(labels, batch), batch.limits)
 
     def time_of(text: bytes) -> float:
         batch.check_time(timestamp := parse_time(_time.decode(text)))
@@ -104,16 +105,22 @@ def _add(sample: Sample, batch: Batch, keys: KeyCache) -> None:
 
 
 def _decode_labels(text: bytes, batch: Batch) -> dict[str, str]:
+    # Each label has four quotes of its own. Counting them spares a dictionary that is sure to be refused.
+    if len(text) > _LONGEST_CACHED:
+        count = (text.count(b'"') - text.count(b'\\"')) // 4 - text.count(b'""')
+        if count > (limit := batch.limits.max_labels):
+            raise LimitExceeded("max_labels", f"labels: at most {limit} a series, got {count} or more")
     try:
         return _labels.decode(text) or {}
-    except (msgspec.MsgspecError, UnicodeError):
+    except (msgspec.MsgspecError, UnicodeError, RecursionError):
         check_depth(text, batch.limits.max_json_depth, outer=1)
-    try:
-        labels = msgspec.json.decode(text)
-    except (msgspec.MsgspecError, UnicodeError):
-        raise InvalidInput(f"labels: expected UTF-8 strings, got {shown(text)}") from None
-    if not isinstance(labels, dict):
-        raise InvalidInput(f'labels: expected an object such as {{"host": "a"}}, got {shown(text)}')
-    label = next((label for label, value in labels.items() if not isinstance(value, str)), "")
-    got = shown(msgspec.json.encode(labels.get(label)))
-    raise InvalidInput(f"labels: the value of {shown(label)} must be a string in quotes, got {got}")
+    with contextlib.suppress(msgspec.MsgspecError, UnicodeError):
+        for label, value in msgspec.json.decode(text, type=dict[str, msgspec.Raw]).items():
+            if not bytes(value).startswith(b'"'):
+                got = shown(bytes(value))
+                raise InvalidInput(
+                    f"labels: the value of {shown(label)} must be a string in quotes, got {got}"
+                )
+    raise InvalidInput(
+        f'labels: expected an object of UTF-8 strings, such as {{"host": "a"}}, got {shown(text)}'
+    )

@@ -47,7 +47,7 @@ def median_ms(work: Callable[[], object], repeats: int, between: Callable[[], ob
     return statistics.median(times) * 1000
 
 
-def expect(what: str, got: float, wanted: float) -> None:
+def expect(what: str, got: object, wanted: object) -> None:
     if got != wanted:
         raise SystemExit(f"{what}: expected {wanted}, got {got}")
 

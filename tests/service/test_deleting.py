@@ -23,7 +23,7 @@ def test_history_goes_and_the_rest_stays(rig, replica):
 
 
 def test_another_replicas_pending_parts_do_not_revive_a_series(rig, replica):
-    unaware = rig.replica(shards=None)
+    unaware = rig.replica()
     unaware.write("m", [1])
     unaware.write("kept", [1])
     delete(replica, "m")
