@@ -15,4 +15,15 @@ from tdigest._digest import (
     TDigest,
 )
 
-__all__ = ["MAX_COMPRESSION", "MIN_COMPRESSION", "SCALES", "ClusteringDigest", "NewerFormatError", "TDigest"]
+# isort: split
+from tdigest import formats  # last, because it imports the names above
+
+__all__ = [
+    "MAX_COMPRESSION",
+    "MIN_COMPRESSION",
+    "SCALES",
+    "ClusteringDigest",
+    "NewerFormatError",
+    "TDigest",
+    "formats",
+]

@@ -120,4 +120,7 @@ cdef int fill_from_centroids(Digest *d, means, weights, exact, low, high, total)
     cdef double known_sum = NAN if total is None else number(total, "sum")
     if total is not None and isnan(known_sum):
         raise ValueError("sum must be a number, got nan")
-    return check(digest_from_centroids(d, mean, weight, single, size, least, most, known_sum))
+    status = digest_from_centroids(d, mean, weight, single, size, least, most, known_sum)
+    if status == BAD_SUM:
+        raise ValueError(f"sum {known_sum} is impossible for a count of {d.totals.count} within {least}..{most}")
+    return check(status)

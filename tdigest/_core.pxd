@@ -10,7 +10,7 @@ cdef extern from "kernel/pour.h":
         MAX_COMPRESSION_ "MAX_COMPRESSION"
 
     ctypedef enum Status:
-        OK, NO_MEMORY, BAD_VALUE, BAD_WEIGHT, TOO_HEAVY
+        OK, NO_MEMORY, BAD_VALUE, BAD_WEIGHT, BAD_SUM, TOO_HEAVY
 
     ctypedef struct Centroid:
         double lo, hi, mean, weight

@@ -140,8 +140,13 @@ static bool reserve(List *list, size_t capacity) {
     return true;
 }
 
+/* Copies field by field: wide loads of fields that were just written one at a time stall the processor. */
+INLINE void assign(Centroid *to, const Centroid *c) {
+    to->lo = c->lo, to->hi = c->hi, to->mean = c->mean, to->weight = c->weight, to->pinned = c->pinned;
+}
+
 INLINE void push(List *list, const Centroid *c) {
-    if (list->size < list->capacity || reserve(list, list->size * 3 / 2 + 16)) list->at[list->size++] = *c;
+    if (list->size < list->capacity || reserve(list, list->size * 3 / 2 + 16)) assign(&list->at[list->size++], c);
 }
 
 /* As push, but a point equal to the last one is added to it. */

@@ -95,7 +95,7 @@ static const char *read_centroids(Source *source, Digest *d, int flags, size_t s
         if (grain.whole && (nearest_whole(c.weight) != c.weight || (c.weight == 1 && !is_point(&c))))
             return "a weight does not fit its centroid";
         total += c.weight;
-        d->centroids.at[i] = c;
+        assign(&d->centroids.at[i], &c);
     }
     d->centroids.size = size;
     *source = in;
@@ -103,8 +103,9 @@ static const char *read_centroids(Source *source, Digest *d, int flags, size_t s
     if (flags & ENDS_IN_MAX) totals->max = context.end;
     if (grain.whole) totals->count = total;
     if (!(context.end <= totals->max && isfinite(totals->max))) return "the maximum is not finite or below a centroid";
-    if (!(totals->count <= MAX_TOTAL && fabs(total - totals->count) <= 1e-3 * totals->count))
+    if (!(totals->count <= MAX_TOTAL && fabs(total - totals->count) <= 5 * COUNT_TOLERANCE * totals->count))
         return "the count does not match the weights";
+    if (!sum_is_possible(totals)) return "the sum does not fit the count, minimum and maximum";
     Grain checked = checked_grain(grain, totals);
     if (checked.whole != grain.whole || checked.per_unit != grain.per_unit) return "the flags do not fit the data";
     return finish(d) == OK ? NULL : OUT_OF_MEMORY;

@@ -54,16 +54,21 @@ static Flaw find_flaw(const Review *review, size_t start, size_t end) {
     Curve curve = fit(&all, review->rules->grain);
     double before = 0, misfit = 0, widest = -1, heaviest = 0;
     size_t misfit_at = start + 1, widest_at = start + 1, heaviest_at = start;
+    /* A dozen probes are enough to show a misfit, and halves are probed more closely. */
+    size_t stride = 1 + (end - start) / 12, probe = start + stride;
     for (size_t i = start; i < end; i++) {
         if (is_point(&c[i]) && c[i].weight > heaviest) heaviest = c[i].weight, heaviest_at = i;
         if (i > start) {
             double gap = half_span(c[i - 1].hi, c[i].lo);
+            if (gap > widest) widest = gap, widest_at = i;
+        }
+        if (i == probe) {
+            probe += stride;
             double from = half_span(all.lo, c[i - 1].hi) * curve.per_half_span + curve.cell / 2;
             double to = half_span(all.lo, c[i].lo) * curve.per_half_span - curve.cell / 2;
             double off = greater(before - all.weight * share_below(&curve, widen(&curve, from)),
                                  all.weight * share_below(&curve, widen(&curve, to)) - before);
             if (off > misfit) misfit = off, misfit_at = i;
-            if (gap > widest) widest = gap, widest_at = i;
         }
         before += c[i].weight;
     }

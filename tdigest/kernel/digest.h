@@ -9,10 +9,13 @@
 #define MAX_COMPRESSION 100000
 #define MAX_TOTAL 1e300
 
+/* How far rounding may part a fractional count from the sum of the weights. */
+#define COUNT_TOLERANCE 1e-10
+
 /* Between reads, a stratified digest works with centroids this many times smaller than the bound. */
 #define STRATA 4
 
-typedef enum { OK, NO_MEMORY, BAD_VALUE, BAD_WEIGHT, TOO_HEAVY } Status;
+typedef enum { OK, NO_MEMORY, BAD_VALUE, BAD_WEIGHT, BAD_SUM, TOO_HEAVY } Status;
 
 /* Exact whatever has become of the centroids. `sum` is not finite once it has overflowed. */
 typedef struct {
@@ -99,9 +102,19 @@ static bool unpack_points(Digest *d) {
     return true;
 }
 
+/* Whether the mean lies within min..max, with room for rounding. An overflowed sum passes. */
+static bool sum_is_possible(const Totals *totals) {
+    if (!totals->count || !isfinite(totals->sum)) return true;
+    double slack = 1e-6 * greater(-totals->min, totals->max) + 1e-290 / lesser(totals->count, 1);
+    double mean = clamp(totals->sum / totals->count, -DBL_MAX, DBL_MAX);
+    return totals->min - slack <= mean && mean <= totals->max + slack;
+}
+
 /* Declares the centroids final. What remains is exactly what the stored form holds. */
 static Status finish(Digest *d) {
     List *list = &d->centroids;
+    double total = d->grain.whole ? d->totals.count : total_weight(list);
+    if (fabs(total - d->totals.count) > COUNT_TOLERANCE * total) d->totals.count = total;
     d->coarse = any_mixed(list);
     if (!d->coarse && list->size) {
         if (!(d->points = malloc(list->size * sizeof(Sample)))) return NO_MEMORY;
@@ -113,7 +126,7 @@ static Status finish(Digest *d) {
         if (smaller) list->at = smaller, list->capacity = list->size;
     }
     d->totals.sum += d->totals.sum_error;
-    if (!isfinite(d->totals.sum)) d->totals.sum = INFINITY;
+    if (!isfinite(d->totals.sum) || !sum_is_possible(&d->totals)) d->totals.sum = INFINITY;
     d->totals.sum_error = 0;
     d->crowded = 0, d->descending = false, d->settled = true;
     return OK;

@@ -43,7 +43,7 @@ INLINE void emit_within(Output *output, const Centroid *c, double limit, int dep
     }
 }
 
-static void emit(Output *output, const Centroid *c) {
+INLINE void emit(Output *output, const Centroid *c) {
     double limit = is_point(c) ? 0 : weight_limit(&output->rules.bound, output->before);
     emit_within(output, c, limit, MAX_HALVINGS);
 }
@@ -161,7 +161,7 @@ static List fold(const List *host, const List *guest, const Rules *rules) {
     List inside = {0};
     Reader reader = {point(INFINITY, 0), guest->at, guest->size ? guest->at + guest->size : guest->at};
     advance(&reader);
-    reserve(&output.out, host->size + (host->size ? 32 : guest->size));
+    reserve(&output.out, host->size + guest->size + 16);
     for (size_t i = 0; i < host->size; i++) {
         const Centroid *c = &host->at[i];
         while (reader.head.lo < c->lo) {
@@ -192,7 +192,8 @@ static List fold(const List *host, const List *guest, const Rules *rules) {
             emit_within(&output, &joined, limit, MAX_HALVINGS);
         }
     }
-    for (; reader.head.weight; advance(&reader)) emit(&output, &reader.head);
+    emit(&output, &reader.head);
+    for (; reader.next < reader.end; reader.next++) emit(&output, reader.next);
     output.out.failed |= inside.failed;
     release(&inside);
     return output.out;

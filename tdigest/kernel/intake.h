@@ -217,6 +217,7 @@ static Status digest_from_centroids(Digest *d, const double *means, const double
     }
     if (!(d->totals.count <= MAX_TOTAL)) return TOO_HEAVY;
     if (!isnan(sum)) d->totals.sum = sum, d->totals.sum_error = 0;
+    if (!isnan(sum) && !sum_is_possible(&d->totals)) return BAD_SUM;
     d->grain = checked_grain((Grain){0, d->grain.whole}, &d->totals);
     for (size_t i = 0; i + 1 < size; i++) {
         Centroid *c = &list->at[i];

@@ -105,7 +105,8 @@ static Status drain(Digest *d, const Pour *pour, size_t count) {
     for (size_t i = 0, start = 0; i < count; start = pour->ends[i++]) {
         if (pour->ends[i] == start) continue;
         List rest = {pour->ranges.at + start, pour->ends[i] - start, 0, false};
-        if (adopt_fold(d, &d->centroids, &rest, &pour->rules) != OK) return NO_MEMORY;
+        Rules rules = rules_for(d, total_weight(&d->centroids) + total_weight(&rest));
+        if (adopt_fold(d, &d->centroids, &rest, &rules) != OK) return NO_MEMORY;
     }
     if (make_room(d, 0, pour->points.size) != OK) return NO_MEMORY;
     for (size_t i = 0; i < pour->points.size; i++)

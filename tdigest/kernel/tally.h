@@ -12,20 +12,25 @@ typedef struct {
 /* Searches that run side by side, so that none waits for its own loads. */
 #define LANES 8
 
-static void count_values(const double *starts, size_t slots, Tally *tallies, const double *values, size_t size,
+/* Lays out the centroids' lows as a complete search tree with the children of n at 2n and 2n + 1. */
+static void plant_tree(double *tree, size_t slots, const List *list) {
+    for (size_t i = 1; i < slots; i++)
+        tree[(slots + i) >> (__builtin_ctzll(i) + 1)] = i <= list->size ? list->at[i - 1].lo : INFINITY;
+}
+
+static void count_values(const double *tree, size_t slots, Tally *tallies, const double *values, size_t size,
                          uint32_t *homes) {
     for (size_t i = 0; i < size; i += LANES) {
-        size_t slot[LANES] = {0};
+        size_t node[LANES];
         const double *x = values + i;
-        for (size_t step = slots / 2; step; step /= 2) {
-            const double *probe = starts + step;
+        for (int lane = 0; lane < LANES; lane++) node[lane] = 1;
+        for (size_t width = 1; width < slots; width *= 2) {
 #pragma GCC unroll 8
-            for (int lane = 0; lane < LANES; lane++)
-                slot[lane] = probe[slot[lane]] <= x[lane] ? slot[lane] + step : slot[lane];
+            for (int lane = 0; lane < LANES; lane++) node[lane] += node[lane] + (x[lane] >= tree[node[lane]]);
         }
 #pragma GCC unroll 8
         for (int lane = 0; lane < LANES; lane++) {
-            size_t home = slot[lane] & -(size_t)(x[lane] <= tallies[slot[lane]].hi);
+            size_t slot = node[lane] - slots, home = slot & -(size_t)(x[lane] <= tallies[slot].hi);
             Tally *tally = &tallies[home];
             tally->count++;
             tally->sum += x[lane];
@@ -46,15 +51,15 @@ INLINE bool may_hide_tie(const Centroid *c, const Tally *tally, Grain grain) {
 static size_t absorb_fitting(List *list, const Rules *rules, double *values, size_t size) {
     size_t slots = 2, searched = size - size % LANES;
     while (slots <= list->size) slots *= 2;
-    double *starts = malloc(slots * sizeof(double) + (list->size + 1) * sizeof(Tally) + size * sizeof(uint32_t));
-    if (!starts) return size;
-    Tally *tallies = (Tally *)(starts + slots);
+    double *tree = malloc(slots * sizeof(double) + (list->size + 1) * sizeof(Tally) + size * sizeof(uint32_t));
+    if (!tree) return size;
+    Tally *tallies = (Tally *)(tree + slots);
     uint32_t *homes = (uint32_t *)(tallies + list->size + 1);
 
+    plant_tree(tree, slots, list);
     /* Slot 0 collects what falls outside every centroid. */
-    for (size_t i = 0; i < slots; i++) starts[i] = i && i <= list->size ? list->at[i - 1].lo : INFINITY;
     for (size_t i = 0; i <= list->size; i++) tallies[i] = (Tally){i ? list->at[i - 1].hi : 0, 0, INFINITY, 0, 0};
-    count_values(starts, slots, tallies, values, searched, homes);
+    count_values(tree, slots, tallies, values, searched, homes);
 
     double before = 0;
     for (size_t i = 0; i < list->size; i++) {
@@ -76,10 +81,8 @@ static size_t absorb_fitting(List *list, const Rules *rules, double *values, siz
     }
 
     size_t left = 0;
-    for (size_t i = 0; i < size; i++) {
-        values[left] = values[i];
-        left += i >= searched || tallies[homes[i]].count;
-    }
-    free(starts);
+    for (size_t i = 0; i < size; i++)
+        if (__builtin_expect(i >= searched || tallies[homes[i]].count, 0)) values[left++] = values[i];
+    free(tree);
     return left;
 }
