@@ -9,7 +9,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from benchmarks.service_load import footprint, ingest, limits, reading, responsiveness, retention
+from benchmarks.service_load import capacity, footprint, ingest, limits, reading, responsiveness, retention
 from benchmarks.service_load.servers import LOAD_CORE, SERVER_CORE
 
 PARTS = {
@@ -23,6 +23,7 @@ PARTS = {
     "memory": footprint.run_memory,
     "limits": limits.run,
     "soak": footprint.run_soak,
+    "capacity": capacity.run,
     "retention": retention.run,
 }
 

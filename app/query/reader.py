@@ -6,6 +6,7 @@ picked up before that read and used only if they belong to a later snapshot, so 
 the meantime is counted exactly once.
 """
 
+import itertools
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
@@ -153,27 +154,34 @@ class Reader:
             self._add_totals(group, key, values.pop(), parts)
         if self._careful:
             self._drop_damaged(key, values, spares)
-        found = list(zip(self._plan.steps, values, strict=True))
-        if parts or cells:
-            self._add_pending(key, found, parts, cells)
+        # Digests beside the one that each bucket has, as (position of the bucket, digest).
+        others = self._add_pending(key, values, parts, cells) if parts or cells else []
         if spares:
-            found += zip(self._plan.steps, spares, strict=False)
-        steps, blobs = set(), group.blobs
-        for step, blob in found:
-            if blob is not None:
-                steps.add(step)
-                if step in blobs:
-                    blobs[step].append(blob)
-                else:
-                    blobs[step] = [blob]
-        for step in steps:
+            others += enumerate(spares[: len(values)])
+        if self.damaged != damaged:
+            group.complete = False
+        steps = self._plan.steps
+        found: dict[int, list[bytes]] = {}
+        if self._plan.step is None and not others:  # the usual case
+            if blobs := [blob for blob in values if blob is not None]:
+                found[steps[0]] = blobs
+        else:
+            for position, blob in itertools.chain(enumerate(values), others):
+                if blob is not None:
+                    found.setdefault(steps[position], []).append(blob)
+        crowded = []
+        for step, blobs in found.items():
             group.series[step] = group.series.get(step, 0) + 1
-        group.complete = group.complete and self.damaged == damaged
-        return [step for step in steps if len(blobs[step]) >= self._merge_size]
+            if (held := group.blobs.setdefault(step, blobs)) is not blobs:
+                held += blobs
+            if len(held) >= self._merge_size:
+                crowded.append(step)
+        return crowded
 
     def _add_pending(
-        self, key: bytes, found: list[tuple[int, Any]], parts: Sequence[bytes], cells: Sequence[Cell]
-    ) -> None:
+        self, key: bytes, values: list[bytes | None], parts: Sequence[bytes], cells: Sequence[Cell]
+    ) -> list[tuple[int, bytes | None]]:
+        """Fold parts and cells into `values`. A scrape's window slides anyway, so it gets them unfolded."""
         pending: dict[int, list[bytes]] = {}
         for part in parts:
             try:
@@ -188,16 +196,14 @@ class Reader:
         for cell in sorted(cells, key=lambda cell: cell.sequence):
             if (position := self._position(cell.time)) is not None:
                 pending.setdefault(position, []).append(cell.digest.to_bytes())
+        if self._head is None:
+            return [(position, blob) for position, blobs in pending.items() for blob in blobs]
         folder = self._store.folder
         for position, blobs in pending.items():
-            step, stored = found[position]
-            if self._head is None:  # a scrape's window slides anyway, so it can take the short way
-                found += [(step, blob) for blob in blobs]
-            else:
-                found[position] = (
-                    step,
-                    folder.fold(self._plan.buckets[position], stored, folder.combine(blobs)),
-                )
+            values[position] = folder.fold(
+                self._plan.buckets[position], values[position], folder.combine(blobs)
+            )
+        return []
 
     def _position(self, time: int) -> int | None:
         if time not in self._positions:
@@ -212,7 +218,7 @@ class Reader:
         except ValueError as error:
             self._report(describe(key), str(error))
         else:
-            group.totals = records.add_totals(group.totals, *totals)
+            group.totals = totals if group.totals is NO_TOTALS else records.add_totals(group.totals, *totals)
 
     def _drop_damaged(
         self, key: bytes, values: list[bytes | None], spares: list[bytes | None] | None

@@ -5,8 +5,9 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import hiredis
 from redis import exceptions
-from redis.asyncio import RedisCluster
+from redis.asyncio import Redis, RedisCluster
 
 from app.errors import StartupError, Unavailable
 from app.store.address import Address
@@ -126,18 +127,38 @@ class Connection:
     async def _send(self, verb: str, lua: Argument, calls: Sequence[Call], together: bool) -> list[Any]:
         commands = [(verb, lua, len(keys), *keys, *arguments) for keys, arguments in calls]
         client = self._client
-        if isinstance(client, RedisCluster) or len(commands) < 2:
+        if isinstance(client, RedisCluster):
             # One by one, a cluster follows redirects, and a dead node fails only its own shards.
-            if len(commands) == 1:
-                return [await self._execute(commands[0])]
             return await asyncio.gather(*map(self._execute, commands))
         try:
-            async with self._slots, client.pipeline(transaction=together) as pipeline:
-                for command in commands:
-                    pipeline.execute_command(*command)
-                return await pipeline.execute(raise_on_error=False)
+            if not together:
+                return await self._pipeline(client, commands) if commands else []
+            *queued, replies = await self._pipeline(client, [("MULTI",), *commands, ("EXEC",)])
+            if isinstance(replies, list):
+                return replies
+            raise next(reply for reply in (*queued, replies) if isinstance(reply, Exception))
         except _FAILURES as error:
             return [error] * len(commands)
+
+    async def _pipeline(self, client: Redis, commands: Sequence[tuple[Argument, ...]]) -> list[Any]:
+        """redis-py's own pipeline looks at every argument in Python, which costs more than the merging."""
+        async with self._slots:
+            connection = await client.connection_pool.get_connection()
+            try:
+                await connection.send_packed_command(b"".join(map(hiredis.pack_command, commands)))
+                replies = []
+                for _ in commands:
+                    try:
+                        replies.append(await connection.read_response())
+                    except exceptions.ResponseError as error:
+                        replies.append(error)
+                return replies
+            except BaseException:
+                # Replies may still be on their way, and the next user must not get them.
+                await connection.disconnect(nowait=True)
+                raise
+            finally:
+                await client.connection_pool.release(connection)
 
     async def _execute(self, command: tuple[Argument, ...]) -> Any:
         try:
@@ -147,8 +168,7 @@ class Connection:
             return error
 
     def _reason(self, error: BaseException) -> str:
-        # A pipeline's errors quote the command, which holds users' data.
-        text = str(error).rpartition("caused error: ")[2].strip() or type(error).__name__
+        text = str(error).strip() or type(error).__name__
         for login in (self.address.login, self.address.sentinel_login):
             if password := login.get("password"):
                 text = text.replace(password, "***")

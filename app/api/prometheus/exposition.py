@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
+import msgspec
+
 TEXT = "text/plain; version=0.0.4; charset=utf-8"
 OPENMETRICS = "application/openmetrics-text; version=1.0.0; charset=utf-8"
 _QUALITY = re.compile(r";\s*q=([01](?:\.[0-9]*)?)")
@@ -30,6 +32,16 @@ def number(value: float) -> str:
     return "NaN" if math.isnan(value) else "+Inf" if value > 0 else "-Inf"
 
 
+def _numbers(values: Sequence[float]) -> list[str]:
+    """Like `number` on each, and several times faster."""
+    text = msgspec.json.encode(values).decode()
+    return (
+        list(map(number, values))
+        if "null" in text
+        else (text[1:-1] + ",").replace(".0,", ",").split(",")[:-1]
+    )
+
+
 def family(name: str, kind: str, description: str, samples: Iterable[tuple[str, float]], form: str) -> str:
     """A gauge or a counter. Each sample has its labels written out, without braces."""
     suffix = "_total" if kind == "counter" else ""
@@ -47,24 +59,20 @@ class Summary:
     def __init__(self, name: str, original: str, quantiles: Sequence[float]) -> None:
         self._name = name
         self._original = original
-        self._quantiles = [f'quantile="{quantile!r}"}} ' for quantile in quantiles]
-        self._series: list[tuple[str, str, str]] = []
+        # The labels with a comma after them, the labels in braces, each quantile's value, sum, count.
+        self._template = "".join(
+            [
+                f'{name}{{{{{{0}}quantile="{quantile!r}"}}}} {{{n}}}\n'
+                for n, quantile in enumerate(quantiles, 2)
+            ]
+            + [f"{name}_{end}{{1}} {{{n}}}\n" for n, end in enumerate(("sum", "count"), len(quantiles) + 2)]
+        )
+        self._series: list[str] = []
         self._strict = True
 
     def add(self, labels: str, values: Sequence[float], count: float, total: float, minimum: float) -> None:
-        name = self._name
-        opening, braced = (f"{name}{{{labels},", f"{{{labels}}}") if labels else (name + "{", "")
-        lines = [
-            f"{opening}{quantile}{number(value)}\n"
-            for quantile, value in zip(self._quantiles, values, strict=True)
-        ]
-        self._series.append(
-            (
-                "".join(lines),
-                f"{name}_sum{braced} {number(total)}\n",
-                f"{name}_count{braced} {number(count)}\n",
-            )
-        )
+        forms = (labels + ",", "{" + labels + "}") if labels else ("", "")
+        self._series.append(self._template.format(*forms, *_numbers((*values, total, count))))
         self._strict = self._strict and minimum >= 0 and total >= 0 and count.is_integer()
 
     def render(self, form: str) -> str:
@@ -73,10 +81,11 @@ class Summary:
         original = "".join(c if c.isprintable() and c != '"' else "?" for c in self._original).strip()
         described = f"# HELP {name} Ogive metric {escape(original)}.\n"
         if self._strict or form == TEXT:
-            return f"{described}# TYPE {name} summary\n" + "".join(map("".join, self._series))
+            return f"{described}# TYPE {name} summary\n" + "".join(self._series)
         # An OpenMetrics summary can't be negative or have a fractional count. The same samples can be
         # three families of unknown type, which Prometheus stores as the very same series.
+        columns = zip(*(series.rsplit("\n", 3) for series in self._series), strict=True)
         return described + "".join(
-            f"# TYPE {name}{suffix} unknown\n" + "".join(series[column] for series in self._series)
-            for column, suffix in enumerate(("", "_sum", "_count"))
+            f"# TYPE {name}{suffix} unknown\n" + "\n".join(column) + "\n"
+            for suffix, column in zip(("", "_sum", "_count"), columns, strict=False)
         )

@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import math
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,6 +25,7 @@ from app.store.connection import StoreError
 from app.store.records import Totals
 
 _Row: TypeAlias = tuple[Labels, list[float], Totals]
+_CACHED_LABELS = 4096
 _COMPRESS_FROM = 1 << 16
 
 
@@ -90,14 +92,11 @@ async def _summaries(
         except StoreError:
             return [], True
         text, pacer = [], Pacer()
+        written = lru_cache(_CACHED_LABELS)(lambda pair: f'{exposed[pair[0]]}="{escape(pair[1])}"')
         for name, series in rows.items():
             summary = Summary(metric_names[name], name, quantiles)
             for labels, values, totals in series:
-                summary.add(
-                    ",".join([f'{exposed[label]}="{escape(value)}"' for label, value in labels]),
-                    values,
-                    *totals,
-                )
+                summary.add(",".join(map(written, labels)), values, *totals)
                 if pacer.due():
                     await pacer.pause()
             text.append(summary.render(form))
