@@ -15,7 +15,7 @@ from tdigest.formats._writing import centroids_of
 VERSION = 1
 KEYS = ("version", "compression", "scale", "count", "sum", "min", "max", "means", "weights", "exact")
 # A sender may have added up in float32.
-TOTAL_SLACK = 1e-6
+COUNT_SLACK = 1e-6
 
 
 def _exact(indices: object, length: int) -> Mask:
@@ -43,13 +43,6 @@ def _known_fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def _can_be_sum(total: float, digest: TDigest) -> bool:
-    count = float(digest.centroids()[1].sum())
-    low, high = (digest.min * count, digest.max * count) if count else (0.0, 0.0)
-    slack = TOTAL_SLACK * max(abs(low), abs(high)) + 1e-300
-    return not math.isfinite(slack) or low - slack <= total <= high + slack
-
-
 def read(data: bytes) -> TDigest:
     pairs = parse_object(decode_text(data))
     if any(key == "flags" for key, _ in pairs):
@@ -72,10 +65,8 @@ def read(data: bytes) -> TDigest:
         scale=text(fields.get("scale", "k2"), "scale"),
         total=total,
     )
-    if count is not None and not math.isclose(count, digest.count, rel_tol=TOTAL_SLACK):
+    if count is not None and not math.isclose(count, digest.count, rel_tol=COUNT_SLACK):
         raise FormatError(f"count is {count}, but the weights add up to {digest.count}")
-    if total is not None and not _can_be_sum(total, digest):
-        raise FormatError(f"sum must lie between count * min and count * max, got {total}")
     return digest
 
 
@@ -93,7 +84,7 @@ def write(digest: TDigest) -> bytes:
         "compression": digest.compression,
         "scale": digest.scale,
         "count": _plain(float(weights.sum())),
-        "sum": _plain(digest.sum) if _can_be_sum(digest.sum, digest) else None,
+        "sum": _plain(digest.sum),
         "min": _plain(digest.min),
         "max": _plain(digest.max),
         "means": [_plain(mean) for mean in means.tolist()],

@@ -1,5 +1,6 @@
 """Strict JSON for the two formats that use it."""
 
+import contextlib
 import json
 import math
 from typing import Any
@@ -41,6 +42,13 @@ def number(value: Any, field: str) -> float:
 def numbers(values: object, field: str) -> Floats:
     if type(values) is not list:
         raise FormatError(f"{field} must be an array of numbers, got {_described(values)}")
+    with contextlib.suppress(OverflowError):
+        if (
+            set(map(type, values)) <= {int, float}
+            and np.isfinite(array := np.array(values, np.float64)).all()
+        ):
+            return array
+    # The slow way finds the culprit.
     return np.array([number(value, f"{field}[{index}]") for index, value in enumerate(values)], np.float64)
 
 

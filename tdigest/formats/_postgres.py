@@ -59,6 +59,8 @@ def _read_text(text: str) -> TDigest:
         if not (centroid := _CENTROID.match(text, position)):
             found = shown(text[position : position + 50])
             raise FormatError(f"centroid {len(values)} must look like ' (12.5, 3)', got {found}")
+        if len(values) == MAX_CENTROIDS:
+            raise FormatError(f"it has more than {MAX_CENTROIDS} centroids, which PostgreSQL never writes")
         values.append(float(centroid[1]))
         weights.append(int(centroid[2]))
         position = centroid.end()

@@ -115,6 +115,17 @@ def _within(means: Floats, weights: Floats, low: float, high: float, slack: Floa
     return means
 
 
+def _single_valued(means: Floats, weights: Floats, compression: float, at_an_end: Mask) -> Mask:
+    """No foreign format marks the centroids that hold one repeated value, but some give themselves away."""
+    repeats = means[1:] == means[:-1]
+    exact: Mask = (weights == 1) | np.r_[repeats, False] | np.r_[False, repeats]
+    if (at_an_end & (weights > 1)).any():
+        # The writer took weighted values. A centroid twice as heavy as any scale function allows is one.
+        total = weights.sum()
+        exact |= weights / total > (24 + 4 * math.log(max(total / compression, 1))) / compression
+    return exact
+
+
 def build(
     means: Floats,
     weights: Floats,
@@ -141,16 +152,16 @@ def build(
     if not math.isfinite(sum(weights.tolist())):
         raise FormatError("the weights must add up to a finite number")
     means = ordered(means, precision)
+    ends_known = low is not None and high is not None
     low = min(means[0], math.inf if high is None else high) if low is None else low
     high = max(means[-1], low) if high is None else high
     means = _within(means, weights, low, high, precision * abs(means) + drift)
 
-    # No foreign format marks a repeated value, but a mean that repeats, or equals min or max, is one.
-    starts = np.flatnonzero(np.r_[True, means[1:] != means[:-1]])
+    at_an_end = (means == low) | (means == high)
     if exact is None:
-        repeats = means[1:] == means[:-1]
-        exact = (weights == 1) | np.r_[repeats, False] | np.r_[False, repeats]
-    exact = np.logical_and.reduceat(exact | (means == low) | (means == high), starts)
+        exact = _single_valued(means, weights, compression, at_an_end & ends_known)
+    starts = np.flatnonzero(np.r_[True, means[1:] != means[:-1]])
+    exact = np.logical_and.reduceat(exact | at_an_end, starts)
     means, weights = means[starts], np.add.reduceat(weights, starts)
     try:
         return TDigest.from_centroids(

@@ -45,7 +45,7 @@ def test_fixture_has_its_expected_values(path):
 def test_fixture_answers_like_its_data(path):
     digest = load(path)
     if "weighted" in path:
-        assert digest.quantile([0.1, 0.6, 0.99]).tolist() == [1000, 1000, 9000]
+        assert digest.quantile([0.1, 0.6, 0.7, 0.9, 0.95]).tolist() == [1000, 1000, 3000, 3000, 9000]
         assert digest.cdf(1000) == 26 / 39
         return
     qs = np.array([0.01, 0.25, 0.5, 0.75, 0.99])
