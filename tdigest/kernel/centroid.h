@@ -50,8 +50,9 @@ INLINE double nearest_whole(double x) {
 }
 
 INLINE double whole_below(double x) {
-    double near = nearest_whole(x);
-    return near - (near > x);
+    if (!(fabs(x) < 0x1p52)) return x;
+    int64_t whole = (int64_t)x;
+    return (double)(whole - ((double)whole > x));
 }
 
 INLINE double whole_above(double x) { return 0.0 - whole_below(-x); }

@@ -92,8 +92,7 @@ static const char *read_centroids(Source *source, Digest *d, int flags, size_t s
         if (in.overrun) return "a centroid is cut short or malformed";
         if (!(previous <= c.lo && c.lo <= c.mean && c.mean <= c.hi)) return "centroids are out of order or not finite";
         if (!(c.weight > 0)) return "a weight is not positive";
-        if (grain.whole && (nearest_whole(c.weight) != c.weight || (c.weight == 1 && !is_point(&c))))
-            return "a weight does not fit its centroid";
+        if (c.weight == 1 && grain.whole && !is_point(&c)) return "a single sample has a range";
         total += c.weight;
         assign(&d->centroids.at[i], &c);
     }

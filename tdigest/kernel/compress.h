@@ -48,6 +48,36 @@ static double gap_in_spacings(const Review *review, size_t at) {
     return half_span(c[at - 1].hi, c[at].lo) / greater(spacing, per_unit ? 0.5 / per_unit : DBL_MIN);
 }
 
+INLINE double sample_weight(const List *list, Grain grain) { return grain.whole ? 1 : lightest(list); }
+
+/* Whether c, which stands for list[start..end), lies where the density turns too sharply for one curve: on the
+ * flank of a mode, or in a valley between two. */
+static bool is_rough(const Review *review, const Centroid *c, size_t start, size_t end) {
+    if (is_point(c) || c->weight < greater(64 * review->unit, review->rules->heavy / 2)) return false;
+    double span = half_span(c->lo, c->hi);
+    if (fabs(half_span(c->lo, c->mean) - span / 2) > 0.12 * span) return true;
+    if (!start || end == review->list->size) return false;
+    const Centroid *left = &review->list->at[start - 1], *right = &review->list->at[end];
+    if (is_point(left) || is_point(right) || lesser(left->weight, right->weight) < 32 * review->unit) return false;
+    return left->weight * right->weight * (span / c->weight) * (span / c->weight) >
+           2.5 * half_span(left->lo, left->hi) * half_span(right->lo, right->hi);
+}
+
+/* Halves centroids above the size bound, and rough ones up to a count of `most`. That adds no knowledge now,
+ * but what is merged in later fills both halves in exactly. Returns a new list, which may have failed. */
+static List anticipate(const List *list, const Rules *rules, size_t most) {
+    Review review = {list, rules, sample_weight(list, rules->grain), NULL, 0};
+    Output output = {*rules, {0}, 0};
+    reserve(&output.out, list->size + 16);
+    for (size_t i = 0; i < list->size; i++) {
+        const Centroid *c = &list->at[i];
+        if (output.out.size + list->size - i < most && is_rough(&review, c, i, i + 1))
+            emit_halves(&output, *c, MAX_HALVINGS);
+        else emit(&output, c);
+    }
+    return output.out;
+}
+
 static Flaw find_flaw(const Review *review, size_t start, size_t end) {
     const Centroid *c = review->list->at;
     Centroid all = join_run(c + start, end - start);
@@ -75,6 +105,11 @@ static Flaw find_flaw(const Review *review, size_t start, size_t end) {
     /* Chance alone puts a sample of m values about 0.6 sqrt(m) ranks off its curve somewhere. */
     double chance = 1.1 * sqrt(all.weight) * sqrt(review->unit) + 0.5 * review->unit + 0.001 * all.weight;
     Flaw flaw = {misfit / chance, start, misfit_at, end};
+    if (flaw.urgency < 1.5 && is_rough(review, &all, start, end)) {
+        size_t at = start + 1;
+        while (at + 1 < end && c[at].mean < all.mean) at++;
+        flaw = (Flaw){1 + all.weight * review->rules->bound.per_total, start, at, end};
+    }
     if (widest * curve.per_half_span > 0.2) {
         double wide = gap_in_spacings(review, widest_at) / 24;
         if (wide > 1) flaw = (Flaw){greater(flaw.urgency, lesser(wide, 100)), start, widest_at, end};
@@ -130,7 +165,7 @@ static bool compress(List *list, const Rules *rules, Pass pass) {
         else bound = bound_with_step(bound.shape, bound.total, bound.step * 1.1);
     }
 
-    Review review = {list, rules, rules->grain.whole ? 1 : lightest(list), heap, 0};
+    Review review = {list, rules, sample_weight(list, rules->grain), heap, 0};
     for (size_t start = 0, end = 1; start < list->size; end++)
         if (starts[end]) review_group(&review, start, end), start = end;
     for (; review.flaws && pass.spare && groups < pass.most; pass.spare--, groups++) {

@@ -246,11 +246,11 @@ static Status settle(Digest *d) {
     if (d->settled) return OK;
     if (flush(d) != OK) return NO_MEMORY;
     drop_buffers(d);
-    List *list = &d->centroids, nothing = {0};
+    List *list = &d->centroids;
     if (list->size > d->compression || any_mixed(list)) {
         Rules rules = rules_for(d, total_weight(list));
         rules.ceiling = 1;
-        List bounded = fold(list, &nothing, &rules);
+        List bounded = anticipate(list, &rules, d->coarse ? d->compression * 9 / 10 : 0);
         limit_pins(&bounded, pin_allowance(d->compression));
         /* Stored digests keep no direction, so the parity of the size stands in for it. */
         Pass pass = {1, d->compression, is_normalized(d->scale) ? d->compression : SIZE_MAX,

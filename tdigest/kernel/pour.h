@@ -137,11 +137,16 @@ static Status try_pour(Digest *d, const Digest *const *parts, size_t count, bool
     return status;
 }
 
-/* Pouring costs a cut for each host centroid, so a crowded host is first brought near its final size. */
+/* Pouring costs a cut for each host centroid, so a crowded host is brought near its final size. Pouring sees no
+ * shape within a centroid, so rough ones are halved. Failing for lack of memory changes nothing. */
 static void prepare_host(Digest *d) {
-    if (d->centroids.size <= d->compression || !is_normalized(d->scale)) return;
     Rules rules = rules_for(d, total_weight(&d->centroids));
-    compress(&d->centroids, &rules, (Pass){0.7, d->compression, SIZE_MAX, false});
+    if (d->centroids.size > d->compression && is_normalized(d->scale))
+        compress(&d->centroids, &rules, (Pass){0.7, d->compression, SIZE_MAX, false});
+    List finer = anticipate(&d->centroids, &rules, 2 * d->compression);
+    bool failed = finer.failed;
+    release(failed ? &finer : &d->centroids);
+    if (!failed) d->centroids = finer;
 }
 
 static Status merge_mixed(Digest *d, const Digest *const *parts, size_t count) {

@@ -60,8 +60,9 @@ INLINE uint8_t *put_exact(uint8_t *out, Context *context, const Centroid *c) {
     if (edge_exponent(c, &exponent)) {
         double step = power_of_two(exponent), per_step = power_of_two(-exponent);
         double base = whole_below(previous * per_step);
-        double skip = nearest_whole(c->lo * per_step - base), span = nearest_whole((c->hi - c->lo) * per_step);
-        if (skip >= 0 && skip < MAX_CELL && (base + skip) * step == c->lo && c->lo + span * step == c->hi) {
+        double skip = (double)(int64_t)clamp(c->lo * per_step - base, 0, MAX_CELL);
+        double span = (double)(int64_t)((c->hi - c->lo) * per_step);
+        if ((base + skip) * step == c->lo && c->lo + span * step == c->hi) {
             out = put_signed(put_head(out, RANGE, c->weight), exponent - context->exponent);
             context->exponent = exponent;
             return put_mean(put_varint(put_varint(out, (uint64_t)(int64_t)skip), (uint64_t)(int64_t)span), c);
@@ -74,7 +75,8 @@ INLINE Centroid get_record(Source *in, Context *context) {
     uint64_t head = get_varint(in);
     int kind = head & 7;
     bool lattice = context->grain.per_unit;
-    Centroid c = {.weight = head >> 3 ? (double)(int64_t)(head >> 3) : get_double(in), .pinned = kind == PINNED_POINT};
+    Centroid c = {.weight = (double)(int64_t)(head >> 3), .pinned = kind == PINNED_POINT};
+    if (!(head >> 3)) c.weight = context->grain.whole ? NAN : get_double(in);
     if (kind <= PINNED_POINT) {
         c.lo = c.hi = c.mean = lattice ? get_cell(in, context) : get_double(in);
     } else if (lattice ? kind != RANGE && kind != SHORT_MEAN : kind == SHORT_MEAN) {

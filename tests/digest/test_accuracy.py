@@ -45,6 +45,11 @@ def test_errors_are_near_the_sampling_noise(rng, route, shape):
     assert (errors <= 3e-3 * np.sqrt(QS * (1 - QS)) + 2 / SIZE).all()
 
 
+def test_valleys_between_modes_survive_merging(rng, route):
+    values = rng.normal(8 * rng.integers(0, 5, 3 * SIZE), 1)
+    assert rank_errors(route(values), values).mean() < 3 * rank_errors(digest_of(values), values).mean()
+
+
 def test_the_curve_beats_straight_lines_on_skewed_data(rng):
     values = rng.lognormal(size=10**6)
     digest = digest_of(values)
