@@ -175,8 +175,8 @@ def test_ten_thousand_groups_come_a_page_at_a_time(view, serve):
     server.http.post("/v1/samples", json=body).raise_for_status()
     view.open(server.url, window="5m")
     assert view.groups() == [f"p{n}" for n in range(9999, 9987, -1)]
-    asked = len(view.requests)
+    view.requests.clear()
     assert view.press("Next").groups()[0] == "p9987"
     view["#find"].fill("p777")
     expect(view["#group-table tbody a"]).to_have_text([*(f"p777{n}" for n in range(9, -1, -1)), "p777"])
-    assert len(view.requests) == asked
+    assert [url for url in view.requests if "/v1/" in url] == []

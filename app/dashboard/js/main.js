@@ -23,9 +23,13 @@ import { askForToken } from "./token.js";
 
 const PANELS = [...verdict, tiles, timeline, heatmap, groups, histogram, curve];
 const SELECTION = ["metric", "filters", "window", "range"];
-// The rest of the state only changes how answers are drawn.
+// The rest of the state needs no new answers: it changes how charts are drawn, or only the table.
+
 const QUERIED = [...SELECTION, "by", "percentiles", "focus", "threshold", "scale", "lines"];
+const CHARTED = ["tz", "theme"];
 const REUSE_MILLISECONDS = 30_000;
+// An open tab keeps the server busy for at most a quarter of the time.
+const REST_PER_LOAD = 3;
 const WELCOME_POLL_SECONDS = 2;
 const LONGEST_WAIT_SECONDS = 86_400;
 
@@ -48,7 +52,8 @@ function showControls() {
   showMetrics();
 }
 
-const paint = () => Promise.all(PANELS.map((panel) => panel.paint(current(), details, loadedAt != null)));
+const paint = (panels = PANELS) =>
+  Promise.all(panels.map((panel) => panel.paint(current(), details, loadedAt != null)));
 
 function paintUngrouped(summary, own) {
   const state = { ...current(), by: [] };
@@ -126,28 +131,28 @@ function conclude({ errors, partial, warnings }, failure) {
   scheduleRefresh();
 }
 
-/** The wait starts when a load ends, and is no shorter than that load: refreshes never pile up. */
+/** The wait starts when a load ends, so refreshes never pile up. */
 function scheduleRefresh() {
   clearTimeout(timer);
   const interval = currentScreen() === "welcome" ? WELCOME_POLL_SECONDS : parseDuration(current().refresh);
   if (!interval || document.body.dataset.loading === "true" || currentScreen() === "token") return;
-  const seconds = Math.min(Math.max(interval, loadSeconds, 1), LONGEST_WAIT_SECONDS);
+  const seconds = Math.min(Math.max(interval, REST_PER_LOAD * loadSeconds, 1), LONGEST_WAIT_SECONDS);
   timer = setTimeout(function refresh() {
     if (document.hidden) timer = setTimeout(refresh, 1000);
     else load();
   }, seconds * 1000);
 }
 
-function redraw() {
+function redraw(panels) {
   showControls();
-  if (details) paint();
+  if (details) paint(panels);
 }
 
 onChange((before) => {
   const differs = (names) =>
     names.some((name) => JSON.stringify(before[name]) !== JSON.stringify(current()[name]));
   if (!differs(QUERIED)) {
-    redraw();
+    redraw(differs(CHARTED) ? PANELS : [groups]);
     return scheduleRefresh();
   }
   details = loadedAt = null;
@@ -156,7 +161,7 @@ onChange((before) => {
   load(!differs(SELECTION) && Date.now() - batch.started < REUSE_MILLISECONDS ? batch : null);
 });
 
-prefersDark.addEventListener("change", redraw);
+prefersDark.addEventListener("change", () => redraw());
 byId("reload").addEventListener("click", () => load());
 byId("skip").addEventListener("click", () => byId("main").focus());
 byId("sign-out").addEventListener("click", () => {
@@ -166,4 +171,4 @@ byId("sign-out").addEventListener("click", () => {
 showControls();
 load();
 // A canvas keeps the font that it was drawn in.
-document.fonts.ready.then(redraw);
+document.fonts.ready.then(() => redraw());

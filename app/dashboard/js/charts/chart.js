@@ -159,11 +159,12 @@ export const bars = (fill) => ({
 });
 
 /**
- * A line as two uPlot series with their data: dotted throughout, and solid where `thin` is false.
+ * A line as two uPlot series with their data: dotted to and from the values that are `thin`, else solid.
  * A value between two gaps has no line, so it gets a dot, hollow if thin.
  */
 export function line(colorName, values, thin, width = 1.5) {
   const solid = values.map((value, i) => (thin[i] ? null : value));
+  const dotted = values.map((value, i) => (thin[i - 1] || thin[i] || thin[i + 1] ? value : null));
   const stroke = color(colorName);
   const dots = (data, fill) => {
     const isAlone = (i) => data[i] != null && values[i - 1] == null && values[i + 1] == null;
@@ -171,12 +172,12 @@ export function line(colorName, values, thin, width = 1.5) {
   };
   return [
     {
-      data: values,
+      data: dotted,
       series: {
         stroke,
         width: 1.5,
         dash: [2, 2.5].map((n) => n * uPlot.pxRatio),
-        points: dots(values, color("card")),
+        points: dots(dotted, color("card")),
       },
     },
     { data: solid, series: { stroke, width, points: dots(solid, stroke) } },

@@ -1,13 +1,23 @@
 import { labelValue } from "../state.js";
 import { isThin, NOTABLE_RISE, relativeChange, valueAt } from "./analysis.js";
 
+const compared = new WeakMap();
+
 export const groupKey = (labels, by) => JSON.stringify(by.map((label) => labelValue(labels, label)));
 
 export const groupName = (labels, by) =>
   by.map((label) => labelValue(labels, label) || `(no ${label})`).join(" · ");
 
 /** Each group's result with its `name`, and its `change` in the focus percentile since the previous period. */
-export function compareGroups({ by, focus }, groups, previousGroups) {
+export function compareGroups(state, groups, previousGroups) {
+  // Sorting and paging ask again for the same 10,000 rows. An answer belongs to one `by` and one `focus`.
+  if (!compared.has(groups) || compared.get(groups).previousGroups !== previousGroups) {
+    compared.set(groups, { previousGroups, rows: compare(state, groups, previousGroups) });
+  }
+  return compared.get(groups).rows;
+}
+
+function compare({ by, focus }, groups, previousGroups) {
   const earlier = new Map(previousGroups?.results.map((result) => [groupKey(result.labels, by), result]));
   const knowsAll = earlier.size > 0 && earlier.size === previousGroups.total && !previousGroups.partial;
   return groups.results.map((result) => {

@@ -119,15 +119,17 @@ export function askDetails(state, summary, batch) {
   const seconds = state.range ? state.range.to - state.range.from : parseDuration(state.window);
   const stepped = seconds ? { ...time, step: stepFor(seconds, series) } : findExtent(match, series, batch);
   const overTime = async (route, params) => {
-    const range = await stepped;
+    const range = seconds ? stepped : await stepped;
     return range && ask(route, { ...range, ...params });
   };
 
-  const previous = askPrevious(summary, batch);
+  // Queued in the order in which they answer the question. The distributions come last.
   const timeline = overTime("quantile", { q });
+  const previous = askPrevious(summary, batch);
   const [groups, previousGroups] = askGroups(state, summary, batch);
-  const heatmap = overTime("histogram", { bins: 36, ...binning(state, summary) });
-  const histogram = ask("histogram", { ...time, bins: 48, ...binning(state, summary) });
+  const bins = binning(state, summary);
+  const heatmap = previous.then(() => overTime("histogram", { bins: 36, ...bins }));
+  const histogram = previous.then(() => ask("histogram", { ...time, bins: 48, ...bins }));
   const worst = async () => {
     const shown = (await groups).results.slice(0, MAX_LINES);
     const only = ({ labels }) =>

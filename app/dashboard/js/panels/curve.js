@@ -60,4 +60,4 @@ function render(state, { summary, previous }) {
   };
 }
 
-export const curve = new Panel("curve", ["summary", "previous"], render);
+export const curve = new Panel("curve", ["summary", "previous"], render, "previous");

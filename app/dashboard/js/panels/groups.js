@@ -168,4 +168,4 @@ function render(state, { groups, previousGroups }) {
   };
 }
 
-export const groups = new Panel("groups", ["groups", "previousGroups"], render);
+export const groups = new Panel("groups", ["groups", "previousGroups"], render, "previousGroups");

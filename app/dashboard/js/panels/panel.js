@@ -12,8 +12,9 @@ export class Panel {
   #request = null;
   #turn = 0;
 
-  constructor(id, needs, render) {
-    Object.assign(this, { section: byId(id), needs, render });
+  /** `extra` is one of `needs` that the panel is worth showing without, until it arrives. */
+  constructor(id, needs, render, extra) {
+    Object.assign(this, { section: byId(id), needs, render, extra });
     this.#part("curl")?.addEventListener("click", () => copy(curl(this.#request), "the curl command"));
   }
 
@@ -30,12 +31,21 @@ export class Panel {
   /** With `keep`, a failure leaves the last good content in place. */
   async paint(state, details, keep) {
     const turn = ++this.#turn;
+    if (this.extra && !this.#isCurrent)
+      await this.#show(turn, state, { ...details, [this.extra]: null }, keep);
+    await this.#show(turn, state, details, keep);
+  }
+
+  get #isCurrent() {
+    return this.section.getAttribute("aria-busy") === "false";
+  }
+
+  async #show(turn, state, details, keep) {
     const outcomes = await Promise.allSettled(this.needs.map((name) => details[name]));
     const failure = outcomes.find(({ status }) => status === "rejected")?.reason;
     if (turn !== this.#turn || failure?.name === "AbortError") return;
-    const isCurrent = this.section.getAttribute("aria-busy") === "false";
+    if (failure && keep && this.#isCurrent) return;
     this.section.setAttribute("aria-busy", "false");
-    if (failure && keep && isCurrent) return;
     this.section.classList.toggle("failed", Boolean(failure));
     // Charts measure their box, so it must be laid out before they draw.
     this.section.classList.remove("blank");

@@ -69,4 +69,4 @@ function render(state, { summary, previous }) {
   };
 }
 
-export const tiles = new Panel("summary", ["summary", "previous"], render);
+export const tiles = new Panel("summary", ["summary", "previous"], render, "previous");
