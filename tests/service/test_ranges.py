@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from app.series.times import format_time
+from benchmarks.service_load.retention import simulate
 from tests.support.rig import START
 
 DAY = 86400
@@ -110,3 +111,10 @@ def test_changing_the_tiers_loses_nothing(rig, replica, caplog):
     rig.now += 10 * DAY
     changed.compact()
     assert rig.replica().count("m", window="60d") == 4
+
+
+def test_a_month_of_compaction_costs_little_accuracy(rig):
+    sizes, errors = simulate(rig, days=30, interval=4 * 3600, size=2000, seed=1)
+    direct = np.mean(errors.pop("one digest fed directly"))
+    assert all(np.mean(row) <= 3 * direct for row in errors.values())
+    assert sizes[30][0] - sizes[10][0] <= 20 + 5  # a bucket a day, and a few that wait for the next trim
