@@ -41,24 +41,26 @@ class Export(NamedTuple):
     high: float
 
 
-def centroids_of(digest: TDigest) -> Centroids:
+def centroids_of(digest: TDigest, *, whole_weights: bool = False) -> Centroids:
     means, weights = digest.centroids()
+    if whole_weights:
+        weights = _whole(weights)
     if len(means) == 1 and weights[0] == 1 and digest.min != digest.max:
         raise FormatError(f"it can't store both {digest.min} and {digest.max} in one centroid of weight 1")
     lows, highs = digest.ranges()
     return Centroids(means, weights, lows == highs)
 
 
-def _whole(centroids: Centroids) -> Centroids:
-    weights = np.rint(centroids.weights)
+def _whole(given: Floats) -> Floats:
+    weights = np.rint(given)
     # Ten weights of 0.1 make a whole one, but for rounding.
-    fractional = ~np.isclose(centroids.weights, weights, rtol=1e-14, atol=1e-9) | (weights == 0)
+    fractional = ~np.isclose(given, weights, rtol=1e-14, atol=1e-9) | (weights == 0)
     if fractional.any():
-        weight = centroids.weights[fractional.argmax()]
+        weight = given[fractional.argmax()]
         raise FormatError(f"it can't store the fractional weight {weight}{USE_FLOAT64}")
     if weights.sum() > MAX_COUNT:
         raise FormatError(f"it can't store a total weight above 2^53{USE_FLOAT64}")
-    return centroids._replace(weights=weights)
+    return weights
 
 
 def _peel_minimum(centroids: Centroids, low: float, high: float) -> Centroids:
@@ -95,15 +97,13 @@ def _fence_ties(centroids: Centroids, room: int) -> Centroids:
 
 def export(digest: TDigest, *, whole_weights: bool) -> Export:
     """At most 2 * compression centroids (the smallest limit among the readers), with unit ends."""
-    centroids = centroids_of(digest)
+    centroids = centroids_of(digest, whole_weights=whole_weights)
     # The unnormalized scales hold more centroids than their compression says.
     compression = max(digest.compression, len(centroids.means))
     if not len(centroids.means):
         return Export(centroids, compression, math.inf, -math.inf)
     low, high = digest.min, digest.max
-    if whole_weights:
-        centroids = _whole(centroids)
-    if low == high or digest.count >= 2:
+    if low == high or centroids.weights.sum() >= 2:
         centroids = _peel_minimum(centroids, low, high)
         centroids = _peel_minimum(centroids.mirrored(), -high, -low).mirrored()
     return Export(_fence_ties(centroids, 2 * compression - len(centroids.means)), compression, low, high)
