@@ -8,10 +8,12 @@ from app.errors import InvalidParameter, shown
 from app.ingest.encoding import codec_named
 from app.ingest.table.options import CHOICES, HELP, MOST, REPEATABLE, TableOptions
 
+_MOST_REPEATS = 100
+
 
 def _schema(name: str) -> dict[str, Any]:
     if name in REPEATABLE:
-        return {"type": "array", "items": {"type": "string"}}
+        return {"type": "array", "items": {"type": "string"}, "maxItems": _MOST_REPEATS}
     if name in MOST:
         return {"type": "integer", "minimum": 0, "maximum": MOST[name]}
     if name in CHOICES and name != "delimiter":
@@ -37,6 +39,8 @@ def table_options(params: QueryParams, charset: str | None) -> TableOptions:
     for name in HELP:
         values = params.getlist(name)
         if name in REPEATABLE:
+            if len(values) > _MOST_REPEATS:
+                raise InvalidParameter(f"{name}: at most {_MOST_REPEATS} values, got {len(values)}")
             given[name] = tuple(values)
         elif len(values) > 1:
             raise InvalidParameter(f"{name}: may be given once, got it {len(values)} times")

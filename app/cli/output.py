@@ -1,6 +1,7 @@
 """Printing. Names and labels come from anyone who can write, so they must stay plain text."""
 
 import csv
+import io
 import json
 import math
 import re
@@ -49,10 +50,14 @@ def _width(text: str) -> int:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Cell]], text_columns: int) -> None:
     """The first `text_columns` columns go to the left, the others to the right."""
-    lines = [
-        [printable(cell) if isinstance(cell, str) else "-" if cell is None else rounded(cell) for cell in row]
-        for row in (header, *rows)
-    ]
+    encoding = sys.stdout.encoding
+
+    def written(cell: Cell) -> str:
+        if isinstance(cell, str):
+            return printable(cell).encode(encoding, "backslashreplace").decode(encoding)
+        return "-" if cell is None else rounded(cell)
+
+    lines = [list(map(written, row)) for row in (header, *rows)]
     widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         cells = []
@@ -65,6 +70,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Cell]], text_colu
 def print_csv(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
     """Numbers keep all their digits. Text that a spreadsheet would run as a formula gets a leading quote."""
     on_terminal = sys.stdout.isatty()
+    if not on_terminal and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
 
     def written(cell: Cell) -> Cell:
         if not isinstance(cell, str):

@@ -8,13 +8,14 @@ import contextlib
 import re
 import socket
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import inf, isfinite
 from typing import TypeAlias
 
 from app.errors import LimitExceeded, OgiveError
 from app.ingest.batch import Batch
-from app.series.identity import series_key
+from app.ingest.cardinality import TooManySeries
+from app.series.identity import name_of, series_key
 from app.series.limits import Limits
 from app.series.times import parse_time
 
@@ -233,15 +234,38 @@ class StatsdListener:
         parser = self._parser
         gathered, surplus, dropped = parser.values, parser.surplus, parser.dropped
         parser.values, parser.surplus, parser.dropped = {}, Counter(), Counter()
-        if gathered and self._refusal(gathered):
-            for target, values in gathered.items():
-                if reason := self._refusal({target: values}):
-                    dropped[reason] += len(values) - surplus[target]
+        for target, reason in self._refused(gathered):
+            dropped[reason] += len(gathered[target]) - surplus[target]
         for reason, lines in dropped.items():
             self._dropped(reason, lines)
 
-    def _refusal(self, gathered: dict[_Target, list[float]]) -> str | None:
-        """Hand the values over; the reason if they were refused."""
+    def _refused(self, gathered: dict[_Target, list[float]]) -> Iterator[tuple[_Target, str]]:
+        """Hand over all that fits, and yield the rest with the reason."""
+        error = self._offer(gathered) if gathered else None
+        if error is None:
+            return
+        if not isinstance(error, TooManySeries):
+            yield from ((target, error.code) for target in gathered)
+            return
+        new = set(error.keys)
+        yield from self._refused(
+            {target: values for target, values in gathered.items() if target[0] not in new}
+        )
+        # A refusal is costly, and a label that explodes brings thousands: ask once for each full name.
+        full: dict[bytes | None, str] = {}
+        admitted = set()
+        for target, values in gathered.items():
+            if (key := target[0]) not in new:
+                continue
+            if key not in admitted and (reason := full.get(None) or full.get(name_of(key))):
+                yield target, reason
+            elif error := self._offer({target: values}):
+                full[name_of(key) if error.code == "max_series_per_name" else None] = error.code
+                yield target, error.code
+            else:
+                admitted.add(key)
+
+    def _offer(self, gathered: dict[_Target, list[float]]) -> OgiveError | None:
         batch = Batch(self._limits, self._clock())
         # The parser has made the batch's checks already.
         for (key, weight, timestamp), values in gathered.items():
@@ -253,5 +277,5 @@ class StatsdListener:
         try:
             self._accept(batch)
         except OgiveError as error:
-            return error.code
+            return error
         return None

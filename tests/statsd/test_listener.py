@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from app.errors import LimitExceeded
+from app.ingest.cardinality import TooManySeries
 from app.ingest.statsd import StatsdListener
 from app.series.identity import describe
 from app.series.limits import Limits
@@ -14,13 +15,12 @@ from app.series.limits import Limits
 NOW = 1_700_000_000.0
 
 
-def receive(*datagrams, refuse=None):
+def receive(*datagrams, check=lambda keys: None):
     """What a listener makes of datagrams that are queued when it closes: samples, and dropped lines."""
     samples, dropped = [], Counter()
 
     def accept(batch):
-        if any(row[0] == refuse for row in batch.rows):
-            raise LimitExceeded("max_series", "too many")
+        check({row[0] for row in batch.rows})
         for key, values, weights, time in batch.rows:
             values = np.atleast_1d(values).tolist()
             weights = [1] * len(values) if weights is None else np.atleast_1d(weights).tolist()
@@ -79,11 +79,25 @@ def test_bad_lines_are_counted_and_spare_their_neighbours(reason, lines):
     assert receive(datagram) == ([("a", 7, 1, None), ("a", 8, 1, None)], {reason: 2 * len(lines)})
 
 
-def test_a_refused_series_spares_the_others():
-    assert receive(b"new:1:2:3|d\nold:4|ms", b"", b"new:5|d", refuse=b"new") == (
-        [("old", 4, 1, None)],
-        {"max_series": 2},
-    )
+@pytest.mark.parametrize("cap", ["max_series", "max_series_per_name"])
+def test_an_exploding_label_spares_the_others_and_costs_few_refusals(cap):
+    refusals = []
+
+    def check(keys):
+        if new := keys - {b"old"}:
+            refusals.append(new)
+            raise TooManySeries(cap, "too many", new)
+
+    lines = [b"new:1:2:3|d|#id:%d" % number for number in range(1000)]
+    assert receive(b"\n".join([*lines, b"old:4|ms"]), check=check) == ([("old", 4, 1, None)], {cap: 1000})
+    assert len(refusals) == 2
+
+
+def test_at_the_memory_bound():
+    def check(_):
+        raise LimitExceeded("max_head_bytes", "full", status=503)
+
+    assert receive(b"a:1:2|d\nb:1|d", b"", b"a:3|d", check=check) == ([], {"max_head_bytes": 3})
 
 
 def test_any_datagram_gives_valid_samples_or_is_counted():

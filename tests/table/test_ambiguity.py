@@ -43,6 +43,10 @@ def test_two_columns_or_decimal_commas():
     assert samples("12,5\n", column="1", weight_column="2") == [("m", 12, 5, None)]
 
 
+def test_a_row_of_data_is_no_header_for_another_delimiter():
+    assert values(";x, y;-31,782.04;z\nweb;;1,352,142.34;z\n") == [-31782.04, 1352142.34]
+
+
 def test_mixed_marks():
     assert "row 3, column 'ms': '7,25' doesn't fit the decimal point" in refusal("k;ms\na;12.5\nb;7,25\n")
 

@@ -10,6 +10,7 @@ from app.ingest.table.options import TableOptions
 from app.ingest.table.text import Text, folded, legible
 
 _MOST_LISTED = 40
+_MOST_UNDECODED = 100
 _JMETER = {"timestamp", "elapsed", "label"}
 _K6 = {"metricname", "timestamp", "metricvalue"}
 _K6_LABELS = ("name", "method", "status")
@@ -49,7 +50,8 @@ class Header:
         self._cells = list(layout.header or ())
         if len(self._cells) > 1 and self._cells[0].strip("# "):
             self._cells[0] = self._cells[0].removeprefix("#")
-        self._folded = list(map(folded, self._cells))
+        self._folded = [folded(legible(cell)) for cell in self._cells]
+        self._undecoded = [place for place, cell in enumerate(self._cells) if legible(cell) != cell.strip()]
 
     def title(self, place: int) -> str:
         name = legible(self._cells[place]) if place < len(self._cells) else ""
@@ -66,7 +68,17 @@ class Header:
 
     def _matches(self, name: str) -> list[int]:
         exact = [place for place, cell in enumerate(self._cells) if cell.strip() == name]
-        return exact or [place for place, cell in enumerate(self._cells) if self._text.reads_as(cell, name)]
+        key = folded(name)
+        alike = [place for place, cell in enumerate(self._folded) if cell == key]
+        return (
+            exact
+            or alike
+            or [
+                place
+                for place in self._undecoded[:_MOST_UNDECODED]
+                if self._text.reads_as(self._cells[place], name)
+            ]
+        )
 
     def find(self, option: str, name: str) -> int:
         places = self._matches(name) if name.strip() else []

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from app.errors import InvalidInput, shown
 from app.ingest.table.columns import Columns
 from app.ingest.table.layout import Layout, is_remark
+from app.ingest.table.numbers import has_only_number_characters
 from app.ingest.table.options import TableOptions
 from app.ingest.table.rows import Row, UnclosedQuote, rows, split
 from app.ingest.table.text import Text, folded, legible
@@ -23,7 +24,6 @@ _SUMMARY = re.compile(
     r"(?:grand |sub)?totals?|sum|summe|gesamt|totale|totaal|suma|итого|合計|合计|average|avg|mean|median",
     re.I,
 )
-_NOT_NUMERIC = re.compile(r"[^0-9.,eE+\- ]|--")
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,17 +111,20 @@ class Grids:
         cells = text.split(delimiter) if delimiter else lines
         columns = {place: cells[place::width] for place in self._columns.used}
         values = columns[self._columns.value]
-        if _NOT_NUMERIC.search("".join(values)) or not all(map(str.strip, values)) or self._title in values:
+        joined = "".join(values)
+        if not has_only_number_characters(joined) or "--" in joined or self._title in values:
             return None
-        return columns
+        return columns if all(map(str.strip, values) if " " in joined else values) else None
 
     def of(self, candidates: list[Row]) -> Grid:
         data = list(filter(self._is_data, candidates))
-        columns = {place: [cells[place] for _, cells in data] for place in self._columns.used}
+        columns = {
+            place: [cells[place] if place < len(cells) else "" for _, cells in data]
+            for place in self._columns.used
+        }
         return Grid(np.array([number for number, _ in data], np.int64), columns)
 
     def _is_data(self, row: Row) -> bool:
-        """If so, the row is made as wide as the table."""
         cells, width, place = row[1], self._layout.width, self._columns.value
         if len(cells) == width and cells[place][:1].isdigit() and cells[place] != self._title:
             return "#" not in cells[0] or not self._is_remark(cells)
@@ -132,14 +135,14 @@ class Grids:
         if self._is_remark(cells):
             return False
         if len(cells) != width:
-            self._fit_width(row)
+            self._check_width(row)
         return True
 
     def _is_remark(self, cells: list[str]) -> bool:
         layout = self._layout
         return is_remark(layout.delimiter.join(cells), shaped_like_data=len(cells) >= layout.width > 1)
 
-    def _fit_width(self, row: Row) -> None:
+    def _check_width(self, row: Row) -> None:
         """Writers add or drop empty cells at the end of a row; any other difference is damage."""
         number, cells = row
         width, delimiter, columns = self._layout.width, self._layout.delimiter, self._columns
@@ -152,7 +155,6 @@ class Grids:
         if not fits or delimiter == " ":
             text = shown(legible(delimiter.join(cells)))
             raise InvalidInput(f"row {number}: expected {width} cells, got {len(cells)} in {text}; {hint}")
-        cells[:] = cells[:width] + [""] * (width - len(cells))
 
     def _summary_start(self) -> int:
         """A word such as `total` that labels other rows too is a label."""

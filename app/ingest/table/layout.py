@@ -21,8 +21,8 @@ _MOST_COLUMNS = 16_384  # as in spreadsheets
 _DELIMITERS = ("\t", ";", "|", ",")
 _EXCEL_HINT = re.compile(r'"?sep=([^\w"])"?[,;\t ]*', re.IGNORECASE)
 # A comment, the fence of pasted code, a rule under a header, or the count that ends a database's answer.
-_REMARK = re.compile(r'\s*(?:"?#(?![A-Z/0]+[!?]|N/A|##)|```|[-+=|: ]{3,}$|\(\d+ rows?(?: affected)?\)\s*$)')
-_JSON = re.compile(r'\s*(?:[{\[]\s*$|\[?\s*\{\s*")')
+_REMARK = re.compile(r'\s*+(?:"?#(?![A-Z/0]+[!?]|N/A|##)|```|[-+=|: ]{3,}$|\(\d+ rows?(?: affected)?\)\s*$)')
+_JSON = re.compile(r'\s*+(?:[{\[]\s*$|\[?\s*\{\s*")')
 _TAGGED = re.compile(r'\s*"?#\S')
 # Meant as a number, though it is none. Taking one for a header would lose its row without a word.
 _NEARLY_NUMBER = re.compile(
@@ -161,13 +161,19 @@ def _usual_width(lines: list[Line]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _fit(lines: list[Line]) -> tuple[bool, bool]:
-    """Whether a delimiter splits most rows of data, and whether it splits a header to match."""
+def _fit(lines: list[Line], rivals: str = "") -> tuple[bool, bool]:
+    """Whether a delimiter splits most rows of data, and whether it splits a header to match.
+
+    A line that holds one of the `rivals` may be their row of data, and so is no header.
+    """
     first = next((index for index, line in enumerate(lines) if line.has_data and len(line.cells) > 1), None)
     if first is None:
         return False, False
     body, width = lines[first:], _usual_width(lines[first:])
-    has_header = any(len(line.cells) == width and not line.has_data for line in lines[:first])
+    has_header = any(
+        len(line.cells) == width and not line.has_data and not any(mark in line.text for mark in rivals)
+        for line in lines[:first]
+    )
     # A number alone on a line above shows one column, and a mark inside the numbers.
     alone = sum(len(line.cells) == 1 and line.has_data for line in lines[:first])
     return 2 * sum(len(line.cells) > 1 for line in body) > len(body) + alone, has_header
@@ -177,7 +183,9 @@ def _find_delimiter(sample: list[tuple[int, str]], options: TableOptions, text: 
     sample = [row for row in sample if not is_remark(row[1], shaped_like_data=True)] or sample
     present = [mark for mark in _DELIMITERS if any(mark in line for _, line in sample)]
     splits = {mark: _split_all(sample, mark) for mark in present}
-    fits = {mark: _fit(lines) for mark, lines in splits.items()}
+    fits: dict[str, tuple[bool, bool]] = {}
+    for mark, lines in splits.items():
+        fits[mark] = _fit(lines, "".join(rival for rival in fits if fits[rival][0]))
     best = max(present, key=fits.__getitem__, default="")
     if best and fits[best][0] and (best != "," or fits[best][1]):
         return best

@@ -17,7 +17,6 @@ _LONGEST_NUMBER = 400
 _MARK_NAMES = {".": "point", ",": "comma"}
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _LOOK_ALIKES = _FULL_WIDTH | str.maketrans("−–\xa0\u202f\u2009’٫٬", "--   '.,")
-_NOT_PLAIN = re.compile(r"[^0-9.,eE+\- \t]")
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -49,6 +48,10 @@ def reading(text: str, mark: str) -> float | None:
     return float(text.translate(_CLEANING[mark]))
 
 
+def has_only_number_characters(text: str) -> bool:
+    return text.isascii() and not text.encode().translate(None, b"0123456789.,eE+- ")
+
+
 def is_number(cell: str) -> bool:
     text = tidy(cell)
     return any(reading(text, mark) is not None for mark in ".,")
@@ -70,7 +73,7 @@ class Numbers:
         text = "".join(cells)
         values = None
         # float() would take a mark that isn't settled, or is the thousands separator.
-        if not _NOT_PLAIN.search(text) and (self._mark == "." or "." not in text):
+        if has_only_number_characters(text) and (self._mark == "." or "." not in text):
             plain = [cell.replace(",", ".") for cell in cells] if self._mark == "," else cells
             with contextlib.suppress(ValueError):
                 values = np.fromiter(map(float, plain), np.float64, len(cells))

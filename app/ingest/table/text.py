@@ -21,6 +21,7 @@ _LOOKAHEAD = 16 << 20
 
 _RAW_BYTES = re.compile("[\udc80-\udcff]")
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "cp950")
+_MOST_GUESSES = 500  # headers tried in all of them
 # What text in another code page looks like when it is read as Windows-1252: letters that Western
 # languages lack, a symbol inside a word, a capital inside one, or a run of accents.
 _NOT_WESTERN = re.compile(
@@ -48,6 +49,7 @@ class Text:
         self._queue: deque[str] = deque()
         self._current: Iterator[str] = iter(())
         self._code_page: str | None = None
+        self._guesses = 0
         self.assumed_western = False
         self.next_number = 1
         self.lines = (line for run in iter(lambda: self.take(1), []) for line in run)
@@ -134,7 +136,11 @@ class Text:
         if not _RAW_BYTES.search(cell):
             return folded(cell) == folded(wanted)
         raw = cell.encode(errors="surrogateescape")
-        pages = [page for page in _CODE_PAGES if folded(raw.decode(page, "replace")) == folded(wanted)]
+        self._guesses += 1
+        if wanted.isascii() or self._guesses > _MOST_GUESSES:
+            return folded(legible(cell)) == folded(wanted)
+        key = folded(wanted)
+        pages = [page for page in _CODE_PAGES if folded(raw.decode(page, "replace")) == key]
         if len(pages) == 1:
             self._code_page = pages[0]
         return bool(pages)
