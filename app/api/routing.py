@@ -48,7 +48,7 @@ class Route:
             endpoint,
             methods=[self.method],
             operation_id=self.handler.__name__,
-            summary=summary,
+            summary=summary.replace("`", ""),
             description=description,
             tags=[self.tag],
             response_model=self.answer if is_model else None,

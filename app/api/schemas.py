@@ -95,12 +95,18 @@ _Result = TypeVar("_Result", bound=Result)
 
 class Answer(BaseModel, Generic[_Result]):
     model_config = ConfigDict(extra="forbid")
-    start: str | None = Field(alias="from", description="The range really covered; null for all time.")
-    to: str | None
+    start: str | None = Field(
+        alias="from",
+        description="The range really covered; null for all time.",
+        examples=["2026-01-31T12:00:00Z"],
+    )
+    to: str | None = Field(examples=["2026-01-31T13:00:00Z"])
     step: int = Field(0, description="With `step`: the seconds really used.")
     step_widened: bool = Field(False, description="With `step`: whether it had to be widened.")
     partial: bool = Field(description="Whether some stored samples could not be read.", examples=[False])
-    warnings: list[str] = Field(default_factory=list, description="Present only if there are any.")
+    warnings: list[str] = Field(
+        default_factory=list, description="Present only if there are any.", examples=[[]]
+    )
     total: int = Field(0, description="With `sort` or `limit`: the number of groups before the limit.")
     results: list[_Result]
 

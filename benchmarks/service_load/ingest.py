@@ -10,7 +10,7 @@ from benchmarks.service_load.workload import expect, latencies, ogive_body, tabl
 
 _BODIES = 20
 _CONNECTIONS = 16
-_DRAIN_SECONDS = 2
+_DRAIN_SECONDS = 3
 
 
 def wrk(url: str, bodies: Sequence[bytes], folder: Path, seconds: int) -> tuple[int, float]:

@@ -49,8 +49,9 @@ def test_the_package_holds_all_that_it_serves(server):
     assert server.write("m", [1], params={"durable": "true"}) == {"accepted": 1}
     for path in ("/", "/docs", "/openapi.json", "/metrics"):
         assert server.http.get(path).status_code == 200
-    for file in (ROOT / "app/dashboard").rglob("*.js"):
-        assert server.http.get(f"/static/{file.relative_to(ROOT / 'app/dashboard')}").status_code == 200
+    for file in (ROOT / "app/dashboard").rglob("*.*"):
+        if file.is_file() and file.suffix != ".html":
+            assert server.http.get(f"/static/{file.relative_to(ROOT / 'app/dashboard')}").status_code == 200
 
 
 def test_real_latencies_merge_survive_a_restart_and_are_scraped(shared_data, server, run, program):
