@@ -3,6 +3,7 @@
 import asyncio
 import re
 from functools import partial
+from typing import TypeAlias
 
 import msgspec
 from fastapi import Request, Response
@@ -27,10 +28,11 @@ from app.series.times import parse_time
 from app.service import Service
 from tdigest import formats
 
+_Answer: TypeAlias = tuple[bytes, list[tuple[bytes, bytes]]]  # the body, and any headers of its own
 _LONGEST_KEY = 256
 # A larger body is read on a thread, so that other requests go on meanwhile.
 _INLINE_JSON_BYTES = 1 << 21
-_INLINE_TABLE_BYTES = 1 << 15
+_INLINE_TABLE_BYTES = 1 << 11
 _FORM = "application/x-www-form-urlencoded"
 _JSON_TYPES = (
     "application/json",
@@ -69,10 +71,8 @@ class Writes:
         self, scope: Scope, headers: dict[bytes, bytes], receive: Receive, send: Send
     ) -> None:
         """POST /v1/samples on bare ASGI: for a small request, a framework would cost more than the work."""
-        body, replayed = await self._take_samples(scope, headers, receive)
-        fields = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
-        if replayed:
-            fields.append((b"idempotent-replayed", b"true"))
+        body, extra = await self._take_samples(scope, headers, receive)
+        fields = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body)), *extra]
         await send({"type": "http.response.start", "status": 200, "headers": fields})
         await send({"type": "http.response.body", "body": body})
 
@@ -86,9 +86,7 @@ class Writes:
             *await self._take_samples(request.scope, dict(request.scope["headers"]), request.receive)
         )
 
-    async def _take_samples(
-        self, scope: Scope, headers: dict[bytes, bytes], receive: Receive
-    ) -> tuple[bytes, bool]:
+    async def _take_samples(self, scope: Scope, headers: dict[bytes, bytes], receive: Receive) -> _Answer:
         service, given, durable = self._service, _NO_PARAMETERS, False
         if scope["query_string"]:
             given = QueryParams(scope["query_string"])
@@ -130,16 +128,14 @@ class Writes:
             try:
                 digest = formats.loads(body, form)
             except ValueError as error:
-                raise InvalidInput(
-                    f"the body is no digest in the {form} format: {error}", code="invalid_digest"
-                ) from None
+                raise InvalidInput(str(error), code="invalid_digest") from None
             batch = service.new_batch()
             batch.add_digest(key, digest, timestamp)
             return _answer(*await self._store(batch, durable, headers, params.given, body))
 
     async def _store(
         self, batch: Batch, durable: bool, headers: dict[bytes, bytes], given: QueryParams, body: bytes
-    ) -> tuple[bytes, bool]:
+    ) -> _Answer:
         idempotency = None
         if (key := headers.get(b"idempotency-key")) is not None:
             if not 0 < len(key) <= _LONGEST_KEY:
@@ -152,7 +148,10 @@ class Writes:
             answer["skipped"] = batch.skipped
         if too_old := batch.too_old_for(self._service.store.meta.layout):
             answer["all_time_only"] = too_old
-        return msgspec.json.encode(answer), replayed
+        extra = [(b"ogive-note", note.encode("unicode_escape")) for note in batch.notes]
+        if replayed:
+            extra.append((b"idempotent-replayed", b"true"))
+        return msgspec.json.encode(answer), extra
 
     def routes(self) -> list[Route]:
         sample = {"$ref": "#/components/schemas/Sample"}
@@ -205,8 +204,10 @@ async def delete_series(service: Service, params: Params, request: Request) -> R
     return json_response({"deleted": await service.deletions.delete(params.selectors(required=True))})
 
 
-def _answer(body: bytes, replayed: bool) -> Response:
-    return json_response(msgspec.Raw(body), headers={"Idempotent-Replayed": "true"} if replayed else None)
+def _answer(body: bytes, headers: list[tuple[bytes, bytes]]) -> Response:
+    response = json_response(msgspec.Raw(body))
+    response.raw_headers += headers
+    return response
 
 
 def _is_json(media_type: str, body: bytes, given: QueryParams) -> bool:

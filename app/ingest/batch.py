@@ -27,15 +27,15 @@ class Batch:
     Messages name the field; the decoder knows the row and adds it.
     """
 
-    __slots__ = ("accepted", "limits", "now", "oldest", "rows", "skipped")
+    __slots__ = ("accepted", "limits", "notes", "now", "rows", "skipped")
 
     def __init__(self, limits: Limits, now: float) -> None:
         self.limits = limits
         self.now = now
-        self.oldest = now  # no timestamp is earlier
         self.rows: list[Row] = []
         self.accepted = 0  # values in the rows
         self.skipped = 0  # empty cells that a table decoder passed over
+        self.notes: list[str] = []  # what it assumed
 
     def add_one(
         self, key: bytes, value: float, weight: float | None = None, timestamp: float | None = None
@@ -106,13 +106,14 @@ class Batch:
 
     def too_old_for(self, layout: Layout) -> int:
         """How many of the values no tier keeps."""
-        if self.oldest == self.now:
-            return 0
-        return sum(
+        times = {row[3] for row in self.rows}
+        lost = {time for time in times if time is not None and not layout.keeps(time, self.now)}
+        sizes = (
             round(values.count) if isinstance(values, TDigest) else np.size(values)
             for _, values, _, timestamp in self.rows
-            if timestamp is not None and not layout.keeps(timestamp, self.now)
+            if timestamp in lost
         )
+        return sum(sizes) if lost else 0
 
     def check_weight(self, weight: float) -> None:
         if not weight >= MIN_WEIGHT:
@@ -129,4 +130,3 @@ class Batch:
                 f"timestamp: {format_time(timestamp)} is more than {format_duration(self.limits.max_future)} "
                 "in the future; check the sender's clock, and that the unit is seconds or milliseconds",
             )
-        self.oldest = min(self.oldest, timestamp)

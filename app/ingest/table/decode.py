@@ -34,3 +34,4 @@ def decode_table(body: bytes, options: TableOptions, batch: Batch) -> None:
     batch.rows += rows
     batch.accepted += accepted
     batch.skipped += reader.tally.skipped
+    batch.notes += reader.notes()
