@@ -128,7 +128,7 @@ class Writes:
             try:
                 digest = formats.loads(body, form)
             except ValueError as error:
-                raise InvalidInput(str(error), code="invalid_digest") from None
+                raise InvalidInput(f"format={form}: {error}", code="invalid_digest") from None
             batch = service.new_batch()
             batch.add_digest(key, digest, timestamp)
             return _answer(*await self._store(batch, durable, headers, params.given, body))

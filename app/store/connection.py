@@ -140,10 +140,10 @@ class Connection:
         except _FAILURES as error:
             return [error] * len(commands)
 
-    async def _pipeline(self, client: Redis, commands: Sequence[tuple[Argument, ...]]) -> list[Any]:
+    async def _pipeline(self, client: Redis, commands: Sequence[Any]) -> list[Any]:
         """redis-py's own pipeline looks at every argument in Python, which costs more than the merging."""
         async with self._slots:
-            connection = await client.connection_pool.get_connection()
+            connection = await client.connection_pool.get_connection()  # type: ignore[no-untyped-call]
             try:
                 await connection.send_packed_command(b"".join(map(hiredis.pack_command, commands)))
                 replies = []
