@@ -169,10 +169,9 @@ async def _results(answer: Answer) -> AsyncIterator[tuple[TDigest, Result]]:
     """Each digest with the fields that every kind of result has."""
     stepped, pacer = answer.plan.step is not None, Pacer()
     async for group in answer.groups:
-        labels = dict(group.labels)
         for step, digest in group.digests.items():
             result: Result = {
-                "labels": labels,
+                "labels": group.labels,
                 "series": group.series[step],
                 "count": plain(digest.count),
                 "sum": digest.sum,

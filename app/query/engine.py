@@ -7,7 +7,7 @@ from app.ingest.head import Head
 from app.pacing import Pacer
 from app.query.budget import Ticket
 from app.query.reader import Group, Reader
-from app.query.selection import Grouping, Labels, Member, Selection, add_local, group, pending_on, select
+from app.query.selection import Grouping, Selection, add_local, group, pending_on, select
 from app.series.identity import labels_of, sortable
 from app.series.plan import Plan, plan_all_time, plan_range
 from app.series.selector import EVERYTHING, Selector
@@ -82,10 +82,10 @@ class Engine:
         plan = self._plan(query)
         active_since = self._store.clock() - self._store.settings.idle_timeout
         selection = await select(self._store, None, query.selectors, active_since, ticket)
-        groups: list[tuple[Labels, list[Member]]] = await group(selection, query.grouping)
+        groups = await group(selection, query.grouping)
         if query.grouping != Grouping(without=True):
             # A group's count has to include its idle members, or it would fall as they go idle.
-            active = {labels for labels, _ in groups}
+            active = {group_key for group_key, _ in groups}
             everything = await select(self._store, None, query.selectors, 0, ticket)
             selection.failed |= everything.failed
             groups = [entry for entry in await group(everything, query.grouping) if entry[0] in active]

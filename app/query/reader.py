@@ -13,7 +13,7 @@ from typing import Any
 from app.ingest.head import Cell, Head
 from app.pacing import Pacer
 from app.query.budget import Ticket
-from app.query.selection import Labels, Member
+from app.query.selection import Groups, Member, group_labels
 from app.series.identity import describe
 from app.series.plan import Plan
 from app.store import records
@@ -36,7 +36,7 @@ class Group:
 
     __slots__ = ("blobs", "complete", "digests", "labels", "series", "totals")
 
-    def __init__(self, labels: Labels) -> None:
+    def __init__(self, labels: dict[str, str]) -> None:
         self.labels = labels
         self.blobs: dict[int, list[bytes]] = {}
         self.digests: dict[int, TDigest] = {}
@@ -77,9 +77,7 @@ class Reader:
             )
         return warnings
 
-    async def read(
-        self, groups: Sequence[tuple[Labels, list[Member]]], ticket: Ticket
-    ) -> AsyncIterator[Group]:
+    async def read(self, groups: Groups, ticket: Ticket) -> AsyncIterator[Group]:
         done = 0
         while done < len(groups):
             try:
@@ -92,16 +90,14 @@ class Reader:
                     raise
                 self._careful = True
 
-    async def _read(
-        self, groups: Sequence[tuple[Labels, list[Member]]], ticket: Ticket
-    ) -> AsyncIterator[Group]:
+    async def _read(self, groups: Groups, ticket: Ticket) -> AsyncIterator[Group]:
         members = [member for _, group_members in groups for member in group_members]
         size = max(_READ_SIZE // (len(self._fields) + _PARTS_ALLOWANCE), 1)
         compression, pacer = self._store.folder.wide_compression, self._pacer
         fetched: dict[bytes, tuple[Any, Any, Sequence[Cell]]] = {}
         position = 0
-        for labels, group_members in groups:
-            group = Group(labels)
+        for group_key, group_members in groups:
+            group = Group(group_labels(group_key))
             for series_id, key in group_members:
                 if not fetched:
                     await ticket.check_wanted()

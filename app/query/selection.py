@@ -7,14 +7,14 @@ from typing import TypeAlias
 from app.ingest.head import LISTING_SLACK, Head, Series
 from app.pacing import Pacer
 from app.query.budget import Ticket
-from app.series.identity import labels_of
+from app.series.identity import NAME, SEPARATOR, from_sortable, labels_of, sortable
 from app.series.selector import Selector, key_filter
 from app.store import index
 from app.store.connection import StoreError
 from app.store.store import Store
 
-Labels: TypeAlias = tuple[tuple[str, str], ...]
 Member: TypeAlias = tuple[bytes, bytes]  # a series' id and key
+Groups: TypeAlias = list[tuple[bytes, list[Member]]]  # each with its `Grouping.of`
 
 
 @dataclass(slots=True)
@@ -30,10 +30,23 @@ class Grouping:
     labels: frozenset[str] = frozenset()
     without: bool = False
 
-    def of(self, key: bytes) -> Labels:
+    def of(self, key: bytes) -> bytes:
+        """A `sortable` key of just the labels that count, with an empty name if that doesn't."""
         if not self.labels:
-            return tuple(labels_of(key).items()) if self.without else ()
-        return tuple(pair for pair in labels_of(key).items() if (pair[0] in self.labels) != self.without)
+            return sortable(key) if self.without else b""
+        name, *rest = key.split(SEPARATOR)
+        kept = [name if (NAME in self.labels) != self.without else b""]
+        for position in range(0, len(rest), 2):
+            if (rest[position].decode() in self.labels) != self.without:
+                kept += rest[position : position + 2]
+        return sortable(SEPARATOR.join(kept))
+
+
+def group_labels(group_key: bytes) -> dict[str, str]:
+    labels = labels_of(from_sortable(group_key))
+    if not labels[NAME]:
+        del labels[NAME]
+    return labels
 
 
 async def select(
@@ -74,12 +87,18 @@ async def add_local(selection: Selection, candidates: list[Series], selectors: S
             await pacer.pause()
 
 
-async def group(selection: Selection, grouping: Grouping) -> list[tuple[Labels, list[Member]]]:
+async def group(selection: Selection, grouping: Grouping) -> Groups:
     """Groups in label order and members in id order, so that the same data always merges the same way."""
-    groups: dict[Labels, list[Member]] = {}
+    members: dict[bytes, list[Member]] = {}
     pacer = Pacer()
-    for member in await pacer.sorted(list(selection.series.items())):
-        groups.setdefault(grouping.of(member[1]), []).append(member)
+    for series_id in await pacer.sorted(list(selection.series)):
+        key = selection.series[series_id]
+        members.setdefault(grouping.of(key), []).append((series_id, key))
         if pacer.due():
             await pacer.pause()
-    return [(labels, groups[labels]) for labels in await pacer.sorted(list(groups))]
+    groups = []
+    for group_key in await pacer.sorted(list(members)):
+        groups.append((group_key, members[group_key]))
+        if pacer.due():
+            await pacer.pause()
+    return groups

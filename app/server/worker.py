@@ -21,8 +21,8 @@ from app.telemetry import log
 _REQUEST_GRACE = 10
 # Longer than the idle time-out of common load balancers, which otherwise reuse a closing connection.
 _KEEP_ALIVE = 75
-# A full collection walks every series. Little here forms cycles, so it can be rare.
-_GC_THRESHOLDS = (50_000, 20, 100)
+# A collection stops the loop. Young ones stay small, and a full one, which walks every series, is rare.
+_GC_THRESHOLDS = (5000, 3, 5000)
 
 
 class _Server(uvicorn.Server):

@@ -95,7 +95,7 @@ def run_steps(folder: Path, seconds: int) -> None:
     table(["values a step", "24 h in 288 steps", "all time", "ratio", "target"], _stepped(folder))
 
 
-def _client_library_ms(series: int) -> float:
+def _client_library(series: int) -> CollectorRegistry:
     """prometheus_client has no quantiles, so it renders gauges with the same labels: 7 lines a series."""
     registry = CollectorRegistry()
     quantiles = Gauge("latency", "Latency.", ["host", "route", "quantile"], registry=registry)
@@ -109,14 +109,19 @@ def _client_library_ms(series: int) -> float:
             children + [total.labels(**labels(number)) for total in totals], row, strict=True
         ):
             child.set(value)
+    return registry
+
+
+def _render_ms(registry: CollectorRegistry) -> float:
     os.sched_setaffinity(0, {SERVER_CORE})
     try:
-        return median_ms(lambda: generate_latest(registry), 5)
+        return median_ms(lambda: generate_latest(registry), 1)
     finally:
         os.sched_setaffinity(0, {LOAD_CORE})
 
 
 def _scrape(folder: Path, series: int, size: int, buckets: int) -> list[str]:
+    registry = _client_library(series)
     with PinnedOgive(folder) as server:
         for bucket in range(buckets):
             for first in range(0, series, 1000):
@@ -127,14 +132,18 @@ def _scrape(folder: Path, series: int, size: int, buckets: int) -> list[str]:
                 )
         server.await_compaction()
         headers = {"accept-encoding": "identity"}
-        ours = median_ms(lambda: server.http.get("/metrics", headers=headers), 5)
+        # In turns, so that a machine whose speed drifts treats both alike.
+        turns = [
+            (median_ms(lambda: server.http.get("/metrics", headers=headers), 1), _render_ms(registry))
+            for _ in range(5 if series <= 10_000 else 1)
+        ]
+        ours, theirs = np.median(turns, axis=0)
         lines = server.http.get("/metrics?include=series").text.splitlines()
         expect(
             "lines with a value",
             sum(line.startswith("latency") and "NaN" not in line for line in lines),
             7 * series,
         )
-    theirs = _client_library_ms(series)
     return [
         f"{series:,} series × {buckets} × {size:,}",
         f"{ours:,.0f} ms",

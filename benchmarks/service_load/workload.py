@@ -37,10 +37,9 @@ def victoria_body(values: Values, start_ms: int, first: int = 0, name: str = "la
     )
 
 
-def median_ms(work: Callable[[], object], repeats: int, between: Callable[[], object] = list) -> float:
+def median_ms(work: Callable[[], object], repeats: int) -> float:
     times = []
     for _ in range(repeats):
-        between()
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)

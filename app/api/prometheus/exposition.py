@@ -75,17 +75,17 @@ class Summary:
         self._series.append(self._template.format(*forms, *_numbers((*values, total, count))))
         self._strict = self._strict and minimum >= 0 and total >= 0 and count.is_integer()
 
-    def render(self, form: str) -> str:
+    def render(self, form: str) -> list[str]:
         name = self._name
         # The text format has no escape for a quote in a description, and OpenMetrics requires one.
         original = "".join(c if c.isprintable() and c != '"' else "?" for c in self._original).strip()
         described = f"# HELP {name} Ogive metric {escape(original)}.\n"
         if self._strict or form == TEXT:
-            return f"{described}# TYPE {name} summary\n" + "".join(self._series)
+            return [described, f"# TYPE {name} summary\n", *self._series]
         # An OpenMetrics summary can't be negative or have a fractional count. The same samples can be
         # three families of unknown type, which Prometheus stores as the very same series.
         columns = zip(*(series.rsplit("\n", 3) for series in self._series), strict=True)
-        return described + "".join(
+        return [described] + [
             f"# TYPE {name}{suffix} unknown\n" + "\n".join(column) + "\n"
             for suffix, column in zip(("", "_sum", "_count"), columns, strict=False)
-        )
+        ]

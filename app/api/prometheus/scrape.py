@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import math
+from collections import defaultdict, deque
 from functools import lru_cache
 from typing import Any, TypeAlias
 
@@ -16,7 +17,7 @@ from app.api.prometheus.own import render_own
 from app.api.routing import Route
 from app.pacing import Pacer
 from app.query.engine import Query
-from app.query.selection import Grouping, Labels
+from app.query.selection import Grouping
 from app.series.identity import NAME
 from app.series.selector import EVERYTHING
 from app.series.times import parse_duration
@@ -24,7 +25,7 @@ from app.service import Service
 from app.store.connection import StoreError
 from app.store.records import Totals
 
-_Row: TypeAlias = tuple[Labels, list[float], Totals]
+_Row: TypeAlias = tuple[dict[str, str], list[float], Totals]
 _CACHED_LABELS = 4096
 _COMPRESS_FROM = 1 << 16
 
@@ -70,12 +71,12 @@ async def metrics(service: Service, params: Params, request: Request) -> Respons
 async def _summaries(
     service: Service, query: Query, quantiles: list[float], form: str, request: Request
 ) -> tuple[list[str], bool]:
-    """The text of each summary, and whether any series is missing.
+    """The summaries in pieces, and whether any series is missing.
 
     A series that can't be read in full is left out: a lower `_count` would look like a reset.
     """
     points, nothing = np.array(quantiles), [math.nan] * len(quantiles)
-    rows: dict[str, list[_Row]] = {}
+    rows: dict[str, deque[_Row]] = defaultdict(deque)
     label_names: set[str] = set()
     with service.scrape_budget.ticket(request.is_disconnected) as ticket:
         await service.flush_for_scrape()
@@ -84,22 +85,24 @@ async def _summaries(
             if group.complete and group.totals[0]:
                 digest = next(iter(group.digests.values()), None)
                 values = nothing if digest is None else digest.quantile(points).tolist()
-                rows.setdefault(group.labels[0][1], []).append((group.labels[1:], values, group.totals))
-                label_names.update(dict(group.labels[1:]))
+                rows[group.labels.pop(NAME)].append((group.labels, values, group.totals))
+                label_names.update(group.labels)
         try:
             metric_names = await exposed_names(service.store.meta, METRIC, rows)
             exposed = await exposed_names(service.store.meta, LABEL, label_names)
         except StoreError:
             return [], True
-        text, pacer = [], Pacer()
+        text: list[str] = []
+        pacer = Pacer()
         written = lru_cache(_CACHED_LABELS)(lambda pair: f'{exposed[pair[0]]}="{escape(pair[1])}"')
         for name, series in rows.items():
             summary = Summary(metric_names[name], name, quantiles)
-            for labels, values, totals in series:
-                summary.add(",".join(map(written, labels)), values, *totals)
+            while series:  # freed as it goes, since freeing it all at once would hold the loop
+                labels, values, totals = series.popleft()
+                summary.add(",".join(map(written, labels.items())), values, *totals)
                 if pacer.due():
                     await pacer.pause()
-            text.append(summary.render(form))
+            text += summary.render(form)
     return text, answer.partial
 
 
