@@ -30,14 +30,17 @@ def nearest_ranks(qs, size):
 
 
 def errors(digest, ordered, qs):
-    """|estimate - exact quantile| in ppm of the unit interval: a row for each interpolation."""
+    """|estimate - exact quantile| in ppm of the unit interval, to 0.001: a row for each interpolation."""
     exact = ordered[nearest_ranks(qs, len(ordered)) - 1]
-    return np.array([abs(digest.quantile(qs, **how) - exact) * 1e6 for how in INTERPOLATIONS.values()])
+    estimates = np.array([digest.quantile(qs, **how) for how in INTERPOLATIONS.values()])
+    return (abs(estimates - exact) * 1e6).round(3)
 
 
 def cell(value):
     if isinstance(value, str):
         return value
+    if 0 < value < 0.05:
+        return "<0.1"
     return f"{value:,.0f}" if abs(value) >= 10 or value == int(value) else f"{value:.1f}"
 
 

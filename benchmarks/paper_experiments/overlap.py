@@ -91,7 +91,7 @@ def run(trials, plot):
                 f"{np.mean(reaches > 0):.0%}",
                 f"{np.mean(reaches > 1):.0%}",
                 reaches.max(),
-                f"{shift:.2%}",
+                f"{shift:.3%}",
             ]
         )
         for index, (mean, _, low, high) in enumerate(results[0][0].T[:SHOWN]):
