@@ -7,6 +7,7 @@ import argparse
 import os
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from benchmarks.service_load import capacity, footprint, ingest, limits, reading, responsiveness, retention
@@ -25,6 +26,7 @@ PARTS = {
     "soak": footprint.run_soak,
     "capacity": capacity.run,
     "retention": retention.run,
+    "retention-15s": partial(retention.run, interval=15),
 }
 
 

@@ -1,13 +1,13 @@
 """Ingest throughput, from wrk."""
 
 import subprocess
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from benchmarks.service_load.servers import PinnedOgive, Plain, Victoria
 from benchmarks.service_load.workload import expect, latencies, ogive_body, table, victoria_body
 
+_PLACEHOLDER_MS = 9_999_999_999_000  # post.lua puts a new time in its place
 _BODIES = 20
 _CONNECTIONS = 16
 _DRAIN_SECONDS = 3
@@ -44,8 +44,7 @@ def _batches(folder: Path, seconds: int) -> Iterator[list[str]]:
     ):
         values = [latencies((series, size), seed) for seed in range(_BODIES)]
         ours, place = [ogive_body(rows) for rows in values], folder / f"{series}x{size}"
-        start = int(time.time() - 600) * 1000
-        theirs = [victoria_body(rows, start + n * size) for n, rows in enumerate(values)]
+        theirs = [victoria_body(rows, _PLACEHOLDER_MS) for rows in values]
         ogive = _rate(PinnedOgive(place / "ogive"), ours, series * size, seconds)
         victoria = _rate(Victoria(place / "victoria"), theirs, series * size, seconds)
         plain = f"{_rate(Plain(place / 'plain'), ours, series * size, seconds) / 1e6:.2f}M" if target else ""
