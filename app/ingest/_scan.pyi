@@ -4,5 +4,8 @@ from typing import Any
 from app.ingest.batch import Row
 
 def scan(
-    body: bytes, keys: dict[Any, bytes], key_of: Callable[[bytes, bytes], bytes], time_of: Callable[[bytes], float]
+    body: bytes,
+    keys: dict[Any, bytes],
+    key_of: Callable[[bytes, bytes], bytes],
+    time_of: Callable[[bytes], float],
 ) -> tuple[list[Row], int] | None: ...
