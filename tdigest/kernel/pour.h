@@ -24,16 +24,25 @@ typedef struct {
     size_t ends[MERGE_CHUNK]; /* where each digest's part of `ranges` ends */
 } Pour;
 
+/* Whether two mixed centroids all but touch, so that any points between them sit in one stretch of data. */
+INLINE bool nearly_meet(const Centroid *left, const Centroid *right) {
+    double narrower = lesser(half_span(left->lo, left->hi), half_span(right->lo, right->hi));
+    return half_span(left->hi, right->lo) <= narrower * 0x1p-10;
+}
+
 static Basin *dig_basins(const List *host, Grain grain) {
     Basin *basins = malloc((host->size + 1) * sizeof(Basin));
     if (!basins) return NULL;
     basins[host->size] = (Basin){INFINITY, INFINITY, INFINITY, 0, 0, 0};
-    for (size_t i = host->size; i--;) {
+    /* Off a lattice a point has no width, so a stretch runs from one mixed centroid to the next. */
+    for (size_t i = host->size, next = i; i--;) {
         const Centroid *c = &host->at[i];
         double top = reach(c, host->at + host->size, grain);
-        bool continues = i + 1 < host->size && just_above(grain, top) >= c[1].lo &&
-                         (grain.per_unit || !(is_point(c) || is_point(c + 1)));
-        basins[i] = (Basin){c->lo, top, continues ? basins[i + 1].stretch_end : top, 0, 0, c->hi};
+        bool wide = grain.per_unit || !is_point(c);
+        bool continues = wide && next < host->size && just_above(grain, top) >= c[1].lo &&
+                         (next == i + 1 || nearly_meet(c, &host->at[next]));
+        basins[i] = (Basin){c->lo, top, continues ? basins[next].stretch_end : top, 0, 0, c->hi};
+        if (wide) next = i;
     }
     return basins;
 }
@@ -44,6 +53,7 @@ INLINE Basin *spread(Basin *basin, const Centroid *c, Grain grain) {
     double span = c->hi - c->lo, end = grain.whole, count = 0, moment = 0;
     double stretch = span / (1 - curve.margin), offset = centre_offset(&curve);
     for (; basin->reach < c->hi; basin++) {
+        if (basin->lo == basin->reach && !grain.per_unit) continue;
         double t = widen(&curve, half_span(c->lo, basin->reach) * curve.per_half_span + curve.cell / 2);
         double share = share_below(&curve, t), below = c->weight * share;
         below = clamp(grain.whole ? (below + 0x1p52) - 0x1p52 : below, greater(count, end), c->weight - end);

@@ -106,6 +106,17 @@ def test_merges_with_empties_and_with_itself(kind, size):
     assert (full.count, full.sum, full.min, full.max) == (2 * size, size * (size - 1), 0, size - 1)
 
 
+def test_a_value_that_only_the_first_parts_repeat_keeps_its_weight_in_a_wide_merge():
+    random, repeated = np.random.default_rng(0), np.e
+    values = random.lognormal(size=10**6)
+    values[:100_000:20] = repeated
+    merged = TDigest.merge_all(stored(digest_of(part)) for part in np.split(values, 200))
+    below, up_to = merged.cdf([np.nextafter(repeated, 0), repeated]) * len(values)
+    assert up_to - below == pytest.approx(5000)
+    assert below == pytest.approx((values < repeated).sum(), abs=200)
+    assert_sound(merged)
+
+
 def test_ordered_disjoint_parts(kind):
     values = np.arange(4000) / 3999
     parts = [digest_of(part, kind=kind) for part in np.split(values, [1000])]
