@@ -1,4 +1,4 @@
-"""Builds the kernel with AddressSanitizer and UBSan in a temporary copy, and fuzzes it there.
+"""Builds the compiled modules with AddressSanitizer and UBSan in a temporary copy, and fuzzes them there.
 
 python -m fuzz [--seconds 120] [--seed N] [TARGET ...]
 """
@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TARGETS = ("decoders", "operations", "threads")
+TARGETS = ("decoders", "operations", "threads", "scanner")
 SANITIZERS = (
     "-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -fno-omit-frame-pointer"
 )
@@ -29,7 +29,7 @@ def runtime():
 
 
 def build(copy):
-    for package in ("tdigest", "fuzz"):
+    for package in ("tdigest", "app", "fuzz"):
         shutil.copytree(ROOT / package, copy / package, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
     # Line numbers in reports, and an optimisation level that compiles quickly.
     script = (ROOT / "setup.py").read_text().replace('"-O3"', '"-O1"').replace('"-g0"', '"-g"')
@@ -38,9 +38,9 @@ def build(copy):
     subprocess.run(
         [sys.executable, "setup.py", "-q", "build_ext", "--inplace"], cwd=copy, env=env, check=True
     )
-    modules = list((copy / "tdigest").rglob("*.so"))
+    modules = [module for package in ("tdigest", "app") for module in (copy / package).rglob("*.so")]
     if not modules or not all(b"__asan_report" in module.read_bytes() for module in modules):
-        sys.exit("the build did not instrument the kernel")
+        sys.exit("the build did not instrument every module")
 
 
 def main():
@@ -62,7 +62,7 @@ def main():
     }
     failed = False
     with tempfile.TemporaryDirectory(prefix="ogive-fuzz-") as folder:
-        print("building the kernel with sanitizers", flush=True)
+        print("building with sanitizers", flush=True)
         build(Path(folder))
         for target in targets:
             progress = Path(folder) / f"{target}.seed"

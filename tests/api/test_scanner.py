@@ -1,21 +1,10 @@
 """The compiled scanner may give up on any body, but what it reads must be what the general decoder reads."""
 
-import json
 import random
+from collections import Counter
 
-import numpy as np
-
-from app.errors import OgiveError
 from app.ingest._scan import scan
-from app.ingest.batch import Batch
-from app.ingest.json_samples import decode_any_json, decode_json
-from app.series.limits import Limits
-from tests.support.rig import START
-
-SAMPLES = [
-    {"name": 'a"\\é', "labels": {"k": "v}", "x": "\n"}, "values": [1, -2.5, 3e-7], "timestamp": START},
-    {"timestamp": "2027-01-01T00:00:00Z", "value": 0.1, "name": "b"},
-]
+from fuzz import scanner
 
 
 def test_numbers_are_rounded_correctly():
@@ -42,39 +31,6 @@ def test_numbers_are_rounded_correctly():
     assert values.tolist() == [float(text) for text in texts]
 
 
-def outcome(decode, body, keys):
-    batch = Batch(Limits(), START)
-    try:
-        decode(body, batch, keys)
-    except OgiveError as error:
-        return error.message
-    return batch.accepted, [(key, np.ravel(values).tolist(), time) for key, values, _, time in batch.rows]
-
-
 def test_mutated_bodies_get_the_same_outcome_from_both():
-    rng, keys, scanned = random.Random(7), {}, 0
-    bodies = [
-        json.dumps(SAMPLES),
-        json.dumps(SAMPLES, indent=1),
-        "\n".join(json.dumps(s, separators=(",", ":")) for s in SAMPLES),
-    ]
-    pieces = [
-        b"",
-        b"\0",
-        b"\xff",
-        b"1e999",
-        b'"value":1,',
-        b'"name":"z",',
-        b"null",
-        *(bytes([c]) for c in b'{}[]",:\\ \n0-.e1'),
-    ]
-    for _ in range(30_000):
-        body = bytearray(rng.choice(bodies).encode())
-        for _ in range(rng.randint(1, 2)):
-            position = rng.randrange(len(body))
-            body[position : position + rng.choice((0, 1, 1, 4, 500))] = rng.choice(pieces)
-            body = body or bytearray(b" ")
-        body = bytes(body)
-        assert outcome(decode_json, body, keys) == outcome(decode_any_json, body, {}), body
-        scanned += scan(body, {}, lambda name, labels: name, bytes) is not None
-    assert scanned > 3000
+    outcomes = sum(map(scanner.case, range(30)), Counter())
+    assert min(outcomes["scanned"], outcomes["given up"]) > 3000
