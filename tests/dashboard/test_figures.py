@@ -49,6 +49,31 @@ def test_it_says_since_when_for_whom_and_how_bad(view, shop):
     expect(view[".verdict.alarm"]).to_have_count(0)
 
 
+def test_a_group_that_rose_by_luck_is_not_blamed(view, server):
+    start = int(time.time() // 60 - 20) * 60
+    values = np.random.default_rng(0).lognormal(3, 1, (2, 300, 1000))
+    earlier, later = np.quantile(values, 0.99, axis=2, method="inverted_cdf")
+    assert (later / earlier > 1.3).any()
+
+    def show(name):
+        body = [
+            {"name": name, "labels": {"host": f"h{n}"}, "values": row, "timestamp": start + 60 * minute}
+            for minute, rows in enumerate(values.round(3).tolist())
+            for n, row in enumerate(rows)
+        ]
+        server.http.post("/v1/samples", json=body).raise_for_status()
+        view.open(server.url, metric=name, by="host", **{"from": start + 60, "to": start + 120})
+
+    show("dashboard.alike")
+    expect(view["#whom .detail"]).to_contain_text("Highest p99 of 300 groups")
+    expect(view[".verdict.alarm, #groups .worse"]).to_have_count(0)
+
+    values[1, 7] *= 3
+    show("dashboard.one_slow")
+    expect(view["#whom.alarm .name"]).to_have_text("host h7")
+    expect(view["#whom .detail"]).to_contain_text("1 of 300 groups rose")
+
+
 def test_charts_hold_the_values_and_leave_gaps(view, shop):
     shop.open(view, by="host")
     title, rows = view.read_chart("timeline", "End")

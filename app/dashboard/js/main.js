@@ -24,7 +24,6 @@ import { askForToken } from "./token.js";
 const PANELS = [...verdict, tiles, timeline, heatmap, groups, histogram, curve];
 const SELECTION = ["metric", "filters", "window", "range"];
 // The rest of the state needs no new answers: it changes how charts are drawn, or only the table.
-
 const QUERIED = [...SELECTION, "by", "percentiles", "focus", "threshold", "scale", "lines"];
 const CHARTED = ["tz", "theme"];
 const REUSE_MILLISECONDS = 30_000;

@@ -47,7 +47,7 @@ export function onGrid({ from, to, step, results }, chosen = results) {
   return { starts, rows, step };
 }
 
-const median = (values) => values.toSorted((a, b) => a - b)[Math.floor((values.length - 1) / 2)];
+export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor((values.length - 1) / 2)];
 
 /**
  * The run of steps in which the values stand highest above the rest, if that is more than noise.

@@ -1,5 +1,6 @@
 import { labelValue } from "../state.js";
 import { isThin, NOTABLE_RISE, relativeChange, valueAt } from "./analysis.js";
+import { chanceTest } from "./chance.js";
 
 const compared = new WeakMap();
 
@@ -20,22 +21,26 @@ export function compareGroups(state, groups, previousGroups) {
 function compare({ by, focus }, groups, previousGroups) {
   const earlier = new Map(previousGroups?.results.map((result) => [groupKey(result.labels, by), result]));
   const knowsAll = earlier.size > 0 && earlier.size === previousGroups.total && !previousGroups.partial;
+  const isChance = chanceTest(previousGroups?.results ?? [], focus);
   return groups.results.map((result) => {
     const key = groupKey(result.labels, by);
     const before = earlier.get(key);
+    const change = relativeChange(valueAt(result, focus), valueAt(before, focus));
     return {
       ...result,
       key,
       name: groupName(result.labels, by),
       before,
       isNew: knowsAll && !before,
-      change: relativeChange(valueAt(result, focus), valueAt(before, focus)),
+      change,
+      chance: change != null && isChance(result, before, change),
       thin: isThin(Math.min(result.count, before?.count ?? Infinity), focus),
     };
   });
 }
 
-export const risenRows = (rows) => rows.filter((row) => row.change >= NOTABLE_RISE && !row.thin);
+export const risenRows = (rows) =>
+  rows.filter((row) => row.change >= NOTABLE_RISE && !row.thin && !row.chance);
 
 const totalCount = (rows) => rows.reduce((sum, { count }) => sum + count, 0);
 

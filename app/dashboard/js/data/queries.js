@@ -3,7 +3,7 @@
 import { parseDuration, toRfc3339, toSeconds } from "../format.js";
 import { labelValue } from "../state.js";
 import { lengthOf, toQ } from "./analysis.js";
-
+import { innerQ } from "./chance.js";
 import { selector } from "./selector.js";
 
 const MAX_GROUPS = 10_000;
@@ -94,9 +94,10 @@ export function askGroups(state, summary, batch) {
   if (!state.by.length) return [null, null];
   const { path, params } = summaryRequest(state);
   const ranking = { by: state.by.join(), sort: toQ(state.focus) };
+  const q = [...new Set([ranking.sort, innerQ(state.focus)])];
   return [
     batch.ask({ path, params: { ...params, ...ranking, limit: MAX_GROUPS } }),
-    askPrevious(summary, batch, { ...ranking, q: ranking.sort, limit: 2 * MAX_GROUPS }),
+    askPrevious(summary, batch, { ...ranking, q, limit: 2 * MAX_GROUPS }),
   ];
 }
 

@@ -27,8 +27,9 @@ function columnsOf(state, rows) {
     return el("span", { class: "bar" }, el("i", { style: { width } }));
   };
   const change = (row) => {
-    const title = row.before && `from ${formatValue(valueAt(row.before, focus), unit)}`;
-    return changeMark(row.change, { thin: row.thin, title }) ?? (row.isNew ? "new" : "–");
+    const doubt = row.chance ? ", which is within sampling noise" : "";
+    const title = row.before && `from ${formatValue(valueAt(row.before, focus), unit)}${doubt}`;
+    return changeMark(row.change, { ...row, title }) ?? (row.isNew ? "new" : "–");
   };
   return [
     { key: "name", title: state.by.join(" · "), value: (row) => row.name, cell: name, ascending: true },

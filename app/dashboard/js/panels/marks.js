@@ -14,11 +14,11 @@ export function percentileValue(result, percentile, unit) {
   return el("span", { class: "thin", title }, `~${text}`);
 }
 
-/** A change that rests on thin data, or is `neutral` in meaning, gets no alarm colour. */
-export function changeMark(change, { thin = false, neutral = false, title } = {}) {
+/** A change that rests on thin data, may be `chance`, or is `neutral` in meaning, gets no alarm colour. */
+export function changeMark(change, { thin = false, chance = false, neutral = false, title } = {}) {
   if (change == null) return null;
   const direction = Math.abs(change) < 0.005 ? "" : change > 0 ? "▲ " : "▼ ";
-  const isQuiet = thin || neutral || Math.abs(change) < NOTABLE_CHANGE;
+  const isQuiet = thin || chance || neutral || Math.abs(change) < NOTABLE_CHANGE;
   const tone = isQuiet ? "" : change > 0 ? "worse" : "better";
   return el("span", { class: `change ${tone}`, title }, direction + (thin ? "~" : "") + formatChange(change));
 }
