@@ -238,7 +238,8 @@ static Status flush(Digest *d) {
     if (!d->value_count && !d->sample_count) return OK;
     if (!unpack_points(d)) return NO_MEMORY;
     admit_buffers(d);
-    return d->clustering ? cluster_buffer(d) : merge_buffers(d);
+    /* Full-sized centroids have no room, and clusters that form inside their ranges would make ranks drift. */
+    return d->clustering && !d->coarse ? cluster_buffer(d) : merge_buffers(d);
 }
 
 /* Brings the digest to its final size. Every read starts here, so a digest answers as its stored form does. */

@@ -131,6 +131,15 @@ def test_a_round_trip_changes_no_answer(kind, size):
     assert (copy.count, copy.sum, copy.min, copy.max, *copy.quantile(QS)) == before
 
 
+def test_no_drift_when_stored_after_every_update(kind):
+    values, digest = np.random.default_rng(0).lognormal(size=300_000), kind()
+    for part in np.split(values, 3000):
+        digest.update(part)
+        digest = kind.from_bytes(digest.to_bytes())
+    direct = rank_errors(digest_of(values, kind=kind), values).mean()
+    assert rank_errors(digest, values).mean() < 3 * direct
+
+
 @pytest.mark.parametrize("trend", [0, 3])
 def test_no_drift_over_ten_thousand_merges(trend):
     values = np.random.default_rng(0).lognormal(np.linspace(0, trend, 10**6))
