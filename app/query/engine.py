@@ -86,9 +86,9 @@ class Engine:
         if query.grouping != Grouping(without=True):
             # A group's count has to include its idle members, or it would fall as they go idle.
             active = {group_key for group_key, _ in groups}
-            everything = await select(self._store, None, query.selectors, 0, ticket)
-            selection.failed |= everything.failed
-            groups = [entry for entry in await group(everything, query.grouping) if entry[0] in active]
+            if not selection.failed:  # a second time-out would outlast the scraper's patience
+                selection = await select(self._store, None, query.selectors, 0, ticket)
+                groups = [entry for entry in await group(selection, query.grouping) if entry[0] in active]
             if selection.failed:  # any group may have members that we couldn't see
                 groups = []
         if result_size > 1:  # however many series the caps allow, an ordinary scrape has to work

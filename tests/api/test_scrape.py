@@ -29,6 +29,7 @@ LABELS = [
     {"exported_quantile": "mine"},
     {"a.b": "1", "a-b": "2"},
     {"a_b": "1"},
+    {"é": "1", "ü": "2", "_": "3"},
     {"a.b": "1"},
     {"__address__": "x", "1st": "y", "le": "z"},
     {"text": 'quote " slash \\ newline \n return \r nul \0 brace } # EOF\n😀\u2028'},

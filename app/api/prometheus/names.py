@@ -16,6 +16,8 @@ _CLAIMED_AT_ONCE = 500
 _RESERVED_METRIC = re.compile(
     r"(ogive_|process_(cpu|resident|start)_|scrape_(duration|samples|series|timeout|sample|body)_|up$)"
 )
+# A lone underscore would get the reserved prefix once it is numbered: __2.
+_RESERVED_LABEL = re.compile(r"quantile$|__|_$|[0-9]")
 
 
 def _plain_metric(name: str) -> str:
@@ -26,9 +28,7 @@ def _plain_metric(name: str) -> str:
 
 def _plain_label(name: str) -> str:
     plain = re.sub(r"[^a-zA-Z0-9_]", "_", name)
-    return (
-        "exported_" + plain if plain == "quantile" or plain.startswith("__") or plain[0].isdigit() else plain
-    )
+    return "exported_" + plain if _RESERVED_LABEL.match(plain) else plain
 
 
 @dataclass(frozen=True, slots=True)
