@@ -1,6 +1,7 @@
 """What can't be read for certain is refused, with the place and the option that settles it."""
 
 import gzip
+import re
 
 import pytest
 
@@ -205,3 +206,36 @@ def test_time_zones():
     ]
     with pytest.raises(OgiveError, match="clock change"):
         times("2025-10-26 02:30", **paris)
+
+
+@pytest.mark.parametrize(
+    "body", ["200 120\n404 135\n", "100 200 300", "status ms\n200 120.5\n", "100 200 300\n400\n"]
+)
+def test_spaces_may_separate_columns_or_thousands(body):
+    assert re.search("ambiguous.*delimiter=none.*column=1", refusal(body))
+
+
+def test_what_settles_a_space():
+    body = "200 120\n404 135\n"
+    assert (values(body, column="1"), values(body, column="2")) == ([200, 404], [120, 135])
+    for settled in (f"bytes\n{body}", body.replace(" ", "\xa0"), '"200 120"\n"404 135"\n'):
+        assert values(settled) == values(body, delimiter="none") == [200_120, 404_135]
+    assert values(f"980\n{body}") == [980, 200_120, 404_135]
+
+
+@pytest.mark.parametrize("cell", ["", "00:00:01.2"])
+def test_other_numbers_do_not_stand_in_for_the_column_called_like_the_metric(cell):
+    message = refusal(f"status,latency\n200,{cell}\n500,{cell}\n", name="latency")
+    assert "several columns may hold the values ('status', 'latency')" in message
+
+
+def test_a_last_row_with_nothing_but_the_sum():
+    rows = "host,ms\na,12\nb,8\n"
+    assert "row 4: ',20' looks like a summary" in refusal(f"{rows},20\n")
+    assert values(f"{rows},20\n", skip_footer=0) == [8, 12, 20]
+    assert values(f"{rows},21\n") == [8, 12, 21]
+
+
+def test_twelve_digits_are_a_date_and_a_minute():
+    [(*_, time)] = samples("t,ms\n202601311030,1\n", time_column="t")
+    assert time == utc(2026, 1, 31, 10, 30)

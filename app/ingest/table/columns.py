@@ -180,11 +180,13 @@ class Header:
         if layout.width == 1 and free:
             return 0
         numeric = [place for place in free if self._may_hold_values(place)]
+        named = [place for place in self._matches(self._options.name or "\0") if place in free]
+        if len(named) == 1 and (named[0] in numeric or len(numeric) != 1):
+            return named[0]
+        # A column that is called like the metric may be the one that is meant, whatever its cells are.
+        numeric = sorted({*numeric, *named})
         if len(numeric) == 1:
             return numeric[0]
-        named = [place for place in self._matches(self._options.name or "\0") if place in free]
-        if len(named) == 1:
-            return named[0]
         found = f"several columns may hold the values ({self._listed(numeric)})"
         raise InvalidInput(
             f"{found if numeric else 'no column holds numbers'}; choose one with {spell('column')}; "

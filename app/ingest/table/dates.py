@@ -21,7 +21,7 @@ _EARLIEST_UNIX = 1e8
 # Spreadsheets count days from here. Those from 2000 to 2099 are taken as such.
 _SERIAL_ZERO = datetime(1899, 12, 30)
 _SERIALS = (36526, 73051)
-_COMPACT = re.compile(r"(?:19|20)\d{6}(?:\d{6})?", re.ASCII)
+_COMPACT = re.compile(r"(?:19|20)\d{6}(?:\d{4}|\d{6})?", re.ASCII)
 _ROUNDED = re.compile(r"\d(?:[.,]\d{1,5})?E\+\d\d", re.ASCII)
 _ISO = re.compile(r"\d{4}(?:-\d\d-\d\d(?:[T ]\d\d:|$)|\d{4}T)", re.ASCII)
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from app.errors import InvalidInput, shown
 from app.ingest.table.columns import Columns
 from app.ingest.table.layout import Layout, is_remark
-from app.ingest.table.numbers import has_only_number_characters
+from app.ingest.table.numbers import has_only_number_characters, is_number
 from app.ingest.table.options import TableOptions
 from app.ingest.table.rows import Row, UnclosedQuote, rows, split
 from app.ingest.table.text import Text, folded, legible
@@ -167,4 +167,11 @@ class Grids:
                 )
                 if uses <= 1:
                     return index
-        return len(self._held)
+        # A value alone on the last row, under rows that have more, may be a total with no word.
+        bare = [self.is_bare(cells) for _, cells in self._held]
+        return len(self._held) - (len(bare) > 1 and bare[-1] and not any(bare[:-1]))
+
+    def is_bare(self, cells: list[str]) -> bool:
+        """Whether a row of several cells has a number as its value, and nothing else."""
+        filled = [place for place, cell in enumerate(cells) if cell.strip()]
+        return len(cells) > 1 and filled == [self._columns.value] and is_number(cells[filled[0]])

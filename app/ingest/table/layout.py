@@ -118,7 +118,8 @@ def find_layout(text: Text, options: TableOptions) -> Layout:
         del data[0]
     if not data:
         raise InvalidInput(
-            f"found no rows of numbers in the input, which begins {shown(legible(sample[0][1]))}"
+            f"found no rows of numbers in the input, which begins {shown(legible(sample[0][1]))}; "
+            "expected a table, or one number a line"
         )
     text.skip_to(data[0].number)
     width = len(header.cells) if header else _usual_width(data) or len(data[0].cells)
@@ -201,7 +202,26 @@ def _find_delimiter(sample: list[tuple[int, str]], options: TableOptions, text: 
         lines = _split_all(sample, " ")
         if _fit(lines)[0] and column != "1":
             return " "
-    return ""
+    return "" if _spaces_are_in_numbers(whole, options) else " "
+
+
+def _spaces_are_in_numbers(lines: list[Line], options: TableOptions) -> bool:
+    """Tell one column of numbers such as 200 120 from two columns. Other kinds of space never separate."""
+    numbers = [line for line in lines if is_number(line.cells[0])]
+    spaced = [line for line in numbers if " " in line.cells[0].strip() and '"' not in line.text]
+    if not spaced or (options.column and options.column != "1"):
+        return True
+    # A header of one word shows one column, and so does a number alone, unless it may end a wrapped list.
+    header = lines[: lines.index(numbers[0])][-1:]
+    if any(" " not in line.text.strip() for line in (*header, *numbers[:-1])):
+        return True
+    if options.column:
+        return False
+    spell = options.spell
+    raise InvalidInput(
+        f"row {spaced[0].number}: {shown(spaced[0].text.strip())} is ambiguous: one number with "
+        f"{spell('delimiter', 'none')}, or separate columns, of which {spell('column', '1')} takes the first"
+    )
 
 
 def _commas_are_in_numbers(lines: list[Line], options: TableOptions) -> bool:
@@ -222,7 +242,7 @@ def _commas_are_in_numbers(lines: list[Line], options: TableOptions) -> bool:
         return False
     spell, example = options.spell, with_comma[0]
     choices = [
-        f"{value:g} with {spell('decimal', word)}"
+        f"{value:.15g} with {spell('decimal', word)}"
         for mark, word in ((",", "comma"), (".", "point"))
         if (value := reading(example, mark)) is not None
     ]

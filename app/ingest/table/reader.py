@@ -70,7 +70,8 @@ class TableReader:
         for grid in self._grids:
             if block := self._read(self._chosen(grid)):
                 yield block
-        self._check_summary(self._grids.summary)
+        if block := self._read_summary(self._grids.summary):
+            yield block
         if self.tally.filtered and not self._taken and not self.tally.empty:
             example = self._options.spell("where", "column=value")
             raise InvalidInput(f"no row has {self._filter()}; {example} chooses the rows")
@@ -103,18 +104,21 @@ class TableReader:
             for place, values in self._columns.where.items()
         )
 
-    def _check_summary(self, summary: list[Row]) -> None:
+    def _read_summary(self, summary: list[Row]) -> Block | None:
         """Only a row that provably holds no sample is left out unasked."""
         if not summary:
-            return
+            return None
         number, cells = summary[0]
         if len(summary) == 1 and len(cells) > 1:
             if not (grid := self._chosen(self._grids.of(summary))):
-                return
+                return None
             cell = grid.columns[self._columns.value][0]
-            if not cell.strip() or (is_number(cell) and self._is_total(grid)):
+            if self._grids.is_bare(cells):
+                if not self._is_total(grid):
+                    return self._read(grid)
+            elif not cell.strip() or (is_number(cell) and self._is_total(grid)):
                 self.tally.totals += 1
-                return
+                return None
         spell = self._options.spell
         raise InvalidInput(
             f"row {number}: {shown(legible(self._layout.delimiter.join(cells)))} looks like a summary of the "
