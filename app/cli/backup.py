@@ -45,13 +45,16 @@ def restore(
 
     backup.verify(file)
     outcomes = _on_store(settings, lambda store: backup.restore(store, file, replace=replace), create=True)
-    skipped = outcomes.pop("skipped", 0)
+    behind = outcomes.pop("behind", 0)
+    skipped = outcomes.pop("skipped", 0) + behind
     detail = ", ".join(f"{count} {outcome}" for outcome, count in sorted(outcomes.items()))
     typer.echo(f"Restored {outcomes.total()} series" + (f" ({detail})" if detail else ""))
     if skipped:
         typer.echo(
             f"Left {skipped} series as they are: the store has them already (--replace overwrites them)"
         )
+    if behind:
+        typer.echo(f"Warning: for {behind} of them, the backup has more samples than the store", err=True)
 
 
 def _on_store(

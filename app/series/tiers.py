@@ -93,6 +93,10 @@ class Layout:
     def __str__(self) -> str:
         return ",".join(map(str, self.current))
 
+    def in_force(self, now: float) -> set[Tier]:
+        """The tiers without the history that has aged out: equal sets read and write the same buckets."""
+        return {replace(tier, since=tier.first(now)) for tier in self.tiers if tier.first(now) < tier.until}
+
     def keeps(self, time: float, now: float) -> bool:
         """Whether a query over a range can find a sample at `time`."""
         return any(tier.first(now) <= time < tier.until for tier in self.tiers)

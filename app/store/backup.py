@@ -6,6 +6,7 @@ merged into it. A restore passes over a series that shares one, so nothing is ev
 
 import asyncio
 import itertools
+import math
 import os
 import tempfile
 from collections import Counter
@@ -72,7 +73,10 @@ def verify(path: Path) -> None:
 
 
 async def restore(store: Store, path: Path, *, replace: bool = False) -> Counter[str]:
-    """How many series were `added`, `merged`, `replaced`, or `skipped` as being there already."""
+    """How many series were `added`, `merged`, `replaced`, or `skipped` as being there already.
+
+    One that was skipped though the backup has more of its samples is `behind` instead.
+    """
     contents = backup_file.read(path)
     header = next(contents)
     assert isinstance(header, Header)
@@ -87,12 +91,15 @@ async def restore(store: Store, path: Path, *, replace: bool = False) -> Counter
 
 
 async def _adopt_layout(store: Store, header: Header) -> None:
-    layout = decode_layout(header.layout)
-    while store.meta.layout != layout:
+    layout, now = decode_layout(header.layout), store.clock()
+    while (own := store.meta.layout).in_force(now) != layout.in_force(now):
         if not await store.is_empty():
+            problem = f"the backup's tiers ({layout}) differ from this store's ({own})"
+            if own.current == layout.current:
+                problem = "the backup or this store still has buckets from before a change of tiers"
             raise StartupError(
-                f"the backup's tiers ({layout}) or their history differ from this store's "
-                f"({store.meta.layout}), which has data; restore into an empty store"
+                f"{problem}, and this store has data; "
+                "restore into an empty store, or under another --key-prefix"
             )
         await store.meta.change_layout(layout)
 
@@ -108,7 +115,7 @@ async def _restore_series(store: Store, record: SeriesRecord, replace: bool) -> 
             version, outcome = present.fields.get(b"version", b""), "replaced" if replace else "merged"
             if not replace:
                 if set(present.fields.get(_ORIGINS, b"").split()) & set(incoming[_ORIGINS].split()):
-                    return "skipped"
+                    return "behind" if _count(present) < _count(record) else "skipped"
                 fields = _merge(record.key, present.fields, incoming)
         pairs = list(itertools.chain(*fields.items()))
         arguments: list[Any] = [
@@ -123,6 +130,15 @@ async def _restore_series(store: Store, record: SeriesRecord, replace: bool) -> 
         keys = [*shard.common, *shard.series([found])]
         if await store.connection.run_one("load", keys, *arguments, len(pairs), *pairs, *record.parts):
             return outcome
+
+
+def _count(record: SeriesRecord) -> float:
+    """NaN if it is damaged."""
+    try:
+        totals = records.decode_totals(record.fields.get(records.TOTALS))
+        return sum((records.part_header(part)[1] for part in record.parts), totals[0])
+    except ValueError:
+        return math.nan
 
 
 def _merge(key: bytes, present: dict[bytes, bytes], incoming: dict[bytes, bytes]) -> dict[bytes, bytes]:

@@ -65,6 +65,27 @@ def test_restoring_into_the_source_changes_nothing_unless_asked(rig, replica, fi
     assert replica.count("m") == 3
 
 
+def test_a_newer_backup_of_a_restored_series_is_reported(rig, replica, file):
+    target = rig.replica(key_prefix=rig.prefix + "2")
+    assert rig.run(backup.restore(target.service.store, file)) == {"added": 1}
+    replica.write("m", [4], params={"durable": "true"})
+    rig.run(backup.back_up(replica.service.store, file))
+    assert rig.run(backup.restore(target.service.store, file)) == {"behind": 1}
+    assert target.count("m") == 3
+
+
+def test_a_change_of_tiers_stops_a_merge_only_until_its_old_buckets_age_out(rig, tmp_path):
+    rig.replica(tiers="10s:15m,1h:30d").write("m", [1], params={"durable": "true"})
+    source, live = (rig.replica(tiers="1m:1h,1h:30d", key_prefix=rig.prefix + end) for end in ("", "2"))
+    live.write("m", [2], params={"durable": "true"})
+    rig.run(backup.back_up(source.service.store, file := tmp_path / "backup"))
+    with pytest.raises(StartupError, match="before a change of tiers"):
+        rig.run(backup.restore(live.service.store, file))
+    rig.now += 3 * 3600
+    assert rig.run(backup.restore(live.service.store, file)) == {"merged": 1}
+    assert live.count("m", window="1d") == 2
+
+
 def test_other_tiers_with_data_are_refused(rig, file):
     other = rig.replica(key_prefix=rig.prefix + "2", tiers="1s:1h")
     other.write("n", [1], params={"durable": "true"})
