@@ -119,7 +119,8 @@ class Writes:
         if not (name := params.text("name")):
             raise InvalidParameter("name: is required, to say which series the digest belongs to")
         key = series_key(name, _labels(params.given.getlist("label")), service.limits)
-        form, timestamp = params.choice("format", formats.NAMES), params.parsed("timestamp", parse_time)
+        form = params.choice("format", formats.NAMES)
+        timestamp = params.parsed("timestamp", parse_time) if params.text("timestamp") else None
         durable, headers = params.flag("durable"), dict(request.scope["headers"])
         with Body(self._uploads) as upload:
             body = await upload.read(headers, request.receive)

@@ -59,6 +59,8 @@ class Committer:
 
     async def commit(self, batch: Batch, idempotency: Idempotency | None) -> bool:
         """Returns once the store has the batch: True if it had all of it already."""
+        active = self._head.series
+        new = {row[0] for row in batch.rows if row[0] not in active}
         writes = await self._encode(batch, idempotency)
         request = _Request(writes, idempotency, asyncio.get_running_loop().create_future())
         self._waiting.append(request)
@@ -66,6 +68,9 @@ class Committer:
             self._worker = asyncio.create_task(self._drain())
         outcome = await asyncio.shield(request.outcome)
         if isinstance(outcome, OgiveError):
+            # Series that came with a refused request must not use up the caps.
+            for key in new & active.keys():
+                self._head.evict(active[key])
             raise outcome
         replayed = outcome and idempotency is not None
         if not replayed:

@@ -5,7 +5,9 @@ A body may hold millions of items, so nothing here makes an object of each.
 
 import contextlib
 import itertools
+import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 
 import msgspec
@@ -16,6 +18,7 @@ from app.errors import InvalidInput, LimitExceeded, shown
 
 _BLOCK = 1 << 16
 _NOT_FINITE = re.compile(rb"-?(NaN|Infinity|nan|inf)")
+_VALUE_START = re.compile(r"\S")
 _TYPE_NAMES = {"float": "a number", "str": "a string", "array": "a list", "object": "an object"}
 _QUOTE, _COMMA = b'",'
 _IS_MARK = np.isin(np.arange(256), list(b'[]{}",'))
@@ -89,7 +92,26 @@ def explain(body: bytes, error: Exception, sample: type[msgspec.Struct], is_arra
         except msgspec.MsgspecError as invalid:
             line = body.count(b"\n", 0, end - len(text.lstrip())) + 1
             return InvalidInput(f"line {line}: {_invalid(text, str(invalid), sample)}")
-    return InvalidInput(_invalid(body, message, sample))
+    # msgspec numbers lines as if they were an array.
+    return InvalidInput(_invalid(body, message.replace(" - at `$[0]", " - at `$"), sample))
+
+
+def check_repeats(text: bytes, what: str) -> None:
+    """A decoder keeps the last of two equal keys, and so would drop data without a word."""
+
+    def check(pairs: list[tuple[str, object]]) -> None:
+        for key, count in Counter(key for key, _ in pairs).most_common(1):
+            if count > 1:
+                raise InvalidInput(f"{what}: {shown(key)} is given {count} times in one object")
+
+    # Numbers are of no interest here, and their lengths take no memory.
+    decoder = json.JSONDecoder(object_pairs_hook=check, parse_float=len, parse_int=len)
+    source, position = text.decode(errors="replace"), 0
+    while value := _VALUE_START.search(source, position):
+        try:
+            position = decoder.raw_decode(source, value.start())[1]
+        except json.JSONDecodeError as error:  # msgspec checks less of what it only passes over
+            raise InvalidInput(f"{what}: not valid JSON: {error}", code="invalid_json") from None
 
 
 def _malformed(body: bytes, message: str) -> str:

@@ -9,7 +9,7 @@ import msgspec
 from app.errors import InvalidInput, LimitExceeded, OgiveError, shown
 from app.ingest._scan import scan
 from app.ingest.batch import Batch
-from app.ingest.json_errors import check_depth, explain
+from app.ingest.json_errors import check_depth, check_repeats, explain
 from app.series.identity import series_key
 from app.series.times import parse_time
 
@@ -75,6 +75,9 @@ def decode_any_json(body: bytes, batch: Batch, keys: KeyCache) -> None:
             if len(samples) > 1:
                 error.message = f"sample {number}: {error.message}"
             raise
+    if body.count(b'"value"') + body.count(b'"values"') > len(samples):
+        check_depth(body, batch.limits.max_json_depth)
+        check_repeats(body, "a sample")
 
 
 def _add(sample: Sample, batch: Batch, keys: KeyCache) -> None:
@@ -111,9 +114,13 @@ def _decode_labels(text: bytes, batch: Batch) -> dict[str, str]:
         if count > (limit := batch.limits.max_labels):
             raise LimitExceeded("max_labels", f"labels: at most {limit} a series, got {count} or more")
     try:
-        return _labels.decode(text) or {}
+        labels = _labels.decode(text) or {}
     except (msgspec.MsgspecError, UnicodeError, RecursionError):
         check_depth(text, batch.limits.max_json_depth, outer=1)
+    else:
+        if text.count(b'"') > 4 * len(labels):
+            check_repeats(text, "labels")
+        return labels
     with contextlib.suppress(msgspec.MsgspecError, UnicodeError):
         for label, value in msgspec.json.decode(text, type=dict[str, msgspec.Raw]).items():
             if not bytes(value).startswith(b'"'):

@@ -67,7 +67,8 @@ def _parse_rfc3339(text: str) -> float:
         ) from None
     if moment.tzinfo is None:
         raise ValueError(
-            f"{shown(text)} has no time zone; end it with Z for UTC, or an offset such as +01:00"
+            f"{shown(text)} has no time zone; write {moment.isoformat()}Z for UTC, "
+            "or end that with an offset such as +01:00"
         )
     return moment.timestamp()
 

@@ -78,6 +78,16 @@ def test_at_the_series_cap_existing_series_keep_working(rig, setting):
     assert replica.post(new).status_code == 200
 
 
+def test_a_refused_durable_write_leaves_its_series_out_of_the_cap(rig):
+    replica, key = rig.replica(max_series=3), {"Idempotency-Key": "once"}
+    replica.write("first", [1], headers=key)
+    assert refused(
+        replica.post([sample(name="a"), sample(name="b")], headers=key), 409, "idempotency_conflict"
+    )
+    assert replica.post([sample(name="c"), sample(name="d")]).status_code == 200
+    assert refused(replica.post(sample(name="e")), 422, "max_series")
+
+
 @pytest.mark.parametrize(
     ("setting", "limit", "params"),
     [

@@ -63,6 +63,9 @@ def test_weights_and_label_order(replica):
         ('{"name":"m","values":[1,2],"weights":[1,-2]}', ["weight", "-2"]),
         ('{"name":"m","values":[1,2],"weights":[1]}', ["weights", "2 values", "got 1"]),
         ('{"name":"m","value":1,"labels":{"status":200}}', ["'status'", "string", "200"]),
+        ('{"name":"m","values":[1],"values":[2,3]}', ["'values'", "2 times"]),
+        ('{"name":"m","value":1,"labels":{"a":"1","a":"2"}}', ["labels", "'a'", "2 times"]),
+        ('{"name":"m","value":1,"timestamp":"2026-01-31"}', ["2026-01-31T00:00:00Z"]),
         ('{"name":"m","value":1,"labels":["a"]}', ["labels", "object"]),
         ('{"name":"m","value":1,"labels":{"__name__":"x"}}', ["__name__"]),
         ('{"name":"m","value":1,"timestamp":"yesterday"}', ["timestamp", "'yesterday'"]),
@@ -153,3 +156,27 @@ def test_a_table_answer_says_what_was_too_old_and_what_was_assumed(replica):
     response = replica.post(body, params=params, headers={"content-type": "text/csv"})
     assert response.json() == {"accepted": 2, "all_time_only": 1}
     assert "Windows-1252" in response.headers["ogive-note"] and "UTC" in response.headers["ogive-note"]
+
+
+@pytest.mark.parametrize(
+    ("field", "message"),
+    [
+        ({"value": "12"}, 'value: expected a number, got "12"'),
+        ({"values": [1, "x"]}, 'values[1]: expected a number, got "x"'),
+        ({"value": 1, "weight": []}, "weight: expected a number, got []"),
+    ],
+)
+def test_a_lone_sample_has_its_bad_field_named(replica, field, message):
+    assert replica.post({"name": "m" * 100, **field}).json()["error"]["message"] == message
+
+
+def test_a_label_called_value_is_no_repeat(replica):
+    sample = {"name": "value", "labels": {"value": 'say "value"'}, "values": [1], "weight": 2}
+    assert replica.post(f"{json.dumps(sample)}\n{json.dumps(sample)}\n").json() == {"accepted": 2}
+
+
+def test_a_digest_with_an_empty_timestamp_is_from_now(replica):
+    digest = TDigest()
+    digest.add(1)
+    replica.request("POST", "/v1/digest?name=m&timestamp=", content=digest.to_bytes()).raise_for_status()
+    assert replica.count("m", window="1m") == 1
