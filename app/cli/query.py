@@ -97,6 +97,9 @@ def query(
     sys.stdout.flush()
     for warning in answer.get("warnings", ()):
         say(f"Warning: {warning}")
+    for label in _items(by):
+        if answer["results"] and not any(label in result["labels"] for result in answer["results"]):
+            say(f"Warning: none of these series has the label {label!r}.")
     if answer["partial"]:
         say("Warning: the answer is partial; some data could not be read.")
     nothing = f"no data for {' or '.join(selectors)}" + (" in that time" if window or start or end else "")

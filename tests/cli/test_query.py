@@ -25,6 +25,12 @@ def test_table(ogive, metric):
     )
 
 
+def test_a_mistyped_label_is_pointed_out(ogive, metric):
+    assert ogive("query", metric, "--by", "host,hots").err == (
+        "Warning: none of these series has the label 'hots'.\n"
+    )
+
+
 def test_json_and_csv(ogive, metric):
     arguments = ["query", f'{metric}{{host="a"}}', "-q", "0.5,0.999", "--cdf", "25"]
     (result,) = json.loads(ogive(*arguments, "--json").out)["results"]
