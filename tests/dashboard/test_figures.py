@@ -49,6 +49,32 @@ def test_it_says_since_when_for_whom_and_how_bad(view, shop):
     expect(view[".verdict.alarm"]).to_have_count(0)
 
 
+def test_a_rise_within_a_range_that_has_no_previous_period_is_traced(view, shop):
+    shop.open(view, **{"from": shop.time(-MINUTES)})
+    assert view.params["by"] == ["host"]
+    expect(view["#whom.alarm .name"]).to_have_text("host c")
+    during = shop.percentile(99, host="c", minutes=range(SLOW_FROM, MINUTES))
+    expect(view["#whom .detail"]).to_contain_text(f"During the rise, p99 was {during:,} ms")
+
+    view.press("Zoom in", "link")
+    assert view.params["from"] != [str(shop.time(-MINUTES))]
+    expect(view["#since .headline"]).to_contain_text(shop.clock(SLOW_FROM))
+    expect(view["#whom.alarm .name"]).to_have_text("host c")
+
+
+def test_a_rise_in_only_the_last_steps_is_not_called_calm(view, shop):
+    shop.open(view, to=shop.time(SLOW_FROM + 1))
+    expect(view["#since .headline"]).to_contain_text("Perhaps since")
+    expect(view["#since .headline"]).to_contain_text(shop.clock(SLOW_FROM))
+
+
+def test_a_label_that_only_some_series_have_can_be_chosen(view, server):
+    server.write("dashboard.partly_labelled", [1], labels={"host": "a"})
+    server.write("dashboard.partly_labelled", [2])
+    assert view.open(server.url, metric="dashboard.partly_labelled").params["by"] == ["host"]
+    expect(view["#whom .name"]).to_have_text("(no host)")
+
+
 def test_a_group_that_rose_by_luck_is_not_blamed(view, server):
     start = int(time.time() // 60 - 20) * 60
     values = np.random.default_rng(0).lognormal(3, 1, (2, 300, 1000))

@@ -7,6 +7,7 @@ import { showRange } from "./controls/range.js";
 import { ApiError, setToken } from "./data/api.js";
 import { Batch } from "./data/batch.js";
 import { askLabels, chooseGrouping } from "./data/grouping.js";
+import { askDuringRise } from "./data/incident.js";
 import { askDetails, askSummary, summaryRequest } from "./data/queries.js";
 import { byId } from "./dom.js";
 import { parseDuration } from "./format.js";
@@ -87,7 +88,7 @@ async function showView(own) {
     return showNoSamples(state, ever?.results[0], own.partial);
   }
   setScreen("panels");
-  details = askDetails(state, summary, own);
+  details = { ...askDetails(state, summary, own), duringRise: askDuringRise(state, summary, own) };
   await paint();
 }
 

@@ -108,29 +108,36 @@ function binning({ scale }, { results: [{ min, max }] }) {
   return { scale: "linear", low: min - margin, high: max + margin };
 }
 
+/** Asks a route for the view's range in steps. Null if no tier has any of its samples. */
+async function askOverTime(state, summary, batch, route, params) {
+  const { match } = summaryRequest(state).params;
+  const { series } = summary.results[0];
+  const seconds = state.range ? state.range.to - state.range.from : parseDuration(state.window);
+  const range = seconds
+    ? { ...timeParams(state), step: stepFor(seconds, series) }
+    : await findExtent(match, series, batch);
+  return range && batch.ask({ path: `v1/${route}`, params: { match, ...range, ...params } });
+}
+
+export const askTimeline = (state, summary, batch) =>
+  askOverTime(state, summary, batch, "quantile", { q: state.percentiles.map(toQ) });
+
 /** Everything else, as promises by name. Null stands for "does not apply". */
 export function askDetails(state, summary, batch) {
-  const { match, q } = summaryRequest(state).params;
-  const { series } = summary.results[0];
-  const time = timeParams(state);
+  const { match } = summaryRequest(state).params;
   const focus = toQ(state.focus);
   const by = state.by.join();
-  const ask = (route, params) => batch.ask({ path: `v1/${route}`, params: { match, ...params } });
-
-  const seconds = state.range ? state.range.to - state.range.from : parseDuration(state.window);
-  const stepped = seconds ? { ...time, step: stepFor(seconds, series) } : findExtent(match, series, batch);
-  const overTime = async (route, params) => {
-    const range = seconds ? stepped : await stepped;
-    return range && ask(route, { ...range, ...params });
-  };
+  const overTime = (route, params) => askOverTime(state, summary, batch, route, params);
 
   // Queued in the order in which they answer the question. The distributions come last.
-  const timeline = overTime("quantile", { q });
+  const timeline = askTimeline(state, summary, batch);
   const previous = askPrevious(summary, batch);
   const [groups, previousGroups] = askGroups(state, summary, batch);
   const bins = binning(state, summary);
   const heatmap = previous.then(() => overTime("histogram", { bins: 36, ...bins }));
-  const histogram = previous.then(() => ask("histogram", { ...time, bins: 48, ...bins }));
+  const histogram = previous.then(() =>
+    batch.ask({ path: "v1/histogram", params: { match, ...timeParams(state), bins: 48, ...bins } }),
+  );
   const worst = async () => {
     const shown = (await groups).results.slice(0, MAX_LINES);
     const only = ({ labels }) =>

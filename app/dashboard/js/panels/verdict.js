@@ -1,10 +1,18 @@
 // The three answers at the top: since when, for whom, how bad.
 
-import { isThin, NOTABLE_CHANGE, NOTABLE_RISE, relativeChange, riseOf, valueAt } from "../data/analysis.js";
+import {
+  isThin,
+  jumpOf,
+  NOTABLE_CHANGE,
+  NOTABLE_RISE,
+  relativeChange,
+  riseOf,
+  valueAt,
+} from "../data/analysis.js";
 import { compareGroups, risenRows, risenShare } from "../data/groups.js";
 import { byId, el, fill } from "../dom.js";
 import { clock, counted, formatCount, formatDuration, formatValue, toSeconds, unitOf } from "../format.js";
-import { drillInto, viewLink } from "../state.js";
+import { drillInto, labelValue, viewLink } from "../state.js";
 import { changeMark, percentileValue } from "./marks.js";
 import { Panel } from "./panel.js";
 
@@ -27,10 +35,19 @@ function card(id, needs, conclude) {
   });
 }
 
+/** With some of the calm before it, so that the closer view still shows a rise. */
+const zoomTo = ({ from, to }) => ({ text: "Zoom in", changes: { range: { from: 2 * from - to, to } } });
+
 function sinceWhen({ focus }, { timeline }, { name, unit, moment, span }) {
   const steps = timeline?.results ?? [];
   if (!steps.length) return { headline: "No history", detail: "These samples count towards all time only." };
   const rise = riseOf(timeline, focus);
+  const jump = rise ? null : jumpOf(timeline, focus);
+  if (jump) {
+    const [usual, level] = [jump.usual, jump.level].map((value) => formatValue(value, unit));
+    const detail = `${name} is near ${level}, up from ${usual}, but only in the last steps.`;
+    return { headline: `Perhaps since ${moment(jump.from)}`, detail, action: zoomTo(jump) };
+  }
   if (!rise) {
     const peak = highest(steps, (result) => valueAt(result, focus));
     return {
@@ -46,7 +63,7 @@ function sinceWhen({ focus }, { timeline }, { name, unit, moment, span }) {
     (value) => (rise.thin ? "~" : "") + formatValue(value, unit),
   );
   const lasted = formatDuration(rise.to - rise.from);
-  const action = { text: "Zoom in", changes: { range: { from: rise.from, to: rise.to } } };
+  const action = zoomTo(rise);
   if (rise.fromStart) {
     return { headline: `Down since ${moment(rise.to)}`, detail: `${name} fell from ${level} to ${usual}.` };
   }
@@ -58,7 +75,10 @@ function sinceWhen({ focus }, { timeline }, { name, unit, moment, span }) {
   return { headline: span(rise.from, rise.to), detail, action };
 }
 
-function forWhom(state, { summary, groups, previousGroups }, { name, unit }) {
+function forWhom(state, { summary, duringRise, ...overall }, { name, unit }) {
+  const isDuring =
+    duringRise && risenRows(compareGroups(state, duringRise.groups, duringRise.previousGroups)).length;
+  const { groups, previousGroups } = isDuring ? duringRise : overall;
   const regroup = { text: "Find a label", changes: { by: null } };
   if (!groups?.results.length) {
     if (summary.results[0].series === 1)
@@ -81,7 +101,8 @@ function forWhom(state, { summary, groups, previousGroups }, { name, unit }) {
     };
   }
   const value = percentileValue(row, state.focus, unit);
-  const label = el("small", {}, `${state.by.join(" · ")} `);
+  const isNamed = state.by.some((label) => labelValue(row.labels, label));
+  const label = isNamed && el("small", {}, `${state.by.join(" · ")} `);
   const headline = [
     el("span", { class: "name", title: row.name }, label, row.name),
     changeMark(row.change, row),
@@ -92,7 +113,8 @@ function forWhom(state, { summary, groups, previousGroups }, { name, unit }) {
   }
   const before = formatValue(valueAt(row.before, state.focus), unit);
   const count = `${formatCount(risen.length)} of ${all} rose.`;
-  return { headline, detail: [`${name} is `, value, `, from ${before}. ${count}`], alarm: true, action };
+  const lead = isDuring ? `During the rise, ${name} was ` : `${name} is `;
+  return { headline, detail: [lead, value, `, from ${before}. ${count}`], alarm: true, action };
 }
 
 function howBad({ focus }, { summary, previous }, { name, unit }) {
@@ -125,6 +147,6 @@ function howBad({ focus }, { summary, previous }, { name, unit }) {
 
 export const verdict = [
   card("since", ["timeline"], sinceWhen),
-  card("whom", ["summary", "groups", "previousGroups"], forWhom),
+  card("whom", ["summary", "groups", "previousGroups", "duringRise"], forWhom),
   card("how", ["summary", "previous"], howBad),
 ];
