@@ -9,6 +9,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -96,22 +97,23 @@ def explain(body: bytes, error: Exception, sample: type[msgspec.Struct], is_arra
     return InvalidInput(_invalid(body, message.replace(" - at `$[0]", " - at `$"), sample))
 
 
+def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """An object's dictionary. Decoders keep the last of two equal keys, which drops data without a word."""
+    if len(fields := dict(pairs)) < len(pairs):
+        [(key, count)] = Counter(key for key, _ in pairs).most_common(1)
+        raise ValueError(f"{shown(key)} is given {count} times in one object")
+    return fields
+
+
 def check_repeats(text: bytes, what: str) -> None:
-    """A decoder keeps the last of two equal keys, and so would drop data without a word."""
-
-    def check(pairs: list[tuple[str, object]]) -> None:
-        for key, count in Counter(key for key, _ in pairs).most_common(1):
-            if count > 1:
-                raise InvalidInput(f"{what}: {shown(key)} is given {count} times in one object")
-
     # Numbers are of no interest here, and their lengths take no memory.
-    decoder = json.JSONDecoder(object_pairs_hook=check, parse_float=len, parse_int=len)
+    decoder = json.JSONDecoder(object_pairs_hook=without_repeats, parse_float=len, parse_int=len)
     source, position = text.decode(errors="replace"), 0
-    while value := _VALUE_START.search(source, position):
-        try:
+    try:
+        while value := _VALUE_START.search(source, position):
             position = decoder.raw_decode(source, value.start())[1]
-        except json.JSONDecodeError as error:  # msgspec checks less of what it only passes over
-            raise InvalidInput(f"{what}: not valid JSON: {error}", code="invalid_json") from None
+    except ValueError as error:
+        raise InvalidInput(f"{what}: {error}") from None
 
 
 def _malformed(body: bytes, message: str) -> str:

@@ -149,3 +149,12 @@ def test_damaged_json_is_refused_cleanly(tmp_path):
         except Failure:
             outcomes.append(False)
     assert 100 < sum(outcomes) < 900
+
+
+@pytest.mark.parametrize("size", [1, 500_000], ids=["short", "spooled"])
+def test_values_given_twice_are_refused(ogive, server, name, tmp_path, size):
+    file = tmp_path / "twice.json"
+    file.write_text(f'{{"name": "{name}", "values": {[1] * size}, "values": [2]}}')
+    code, _, said = ogive("push", str(file))
+    assert (code, server.count(name)) == (4, 0)
+    assert "'values' is given" in said

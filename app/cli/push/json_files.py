@@ -92,6 +92,8 @@ class JsonReader:
                 if stream.peek() != '"' or len(fields) > 100:
                     raise stream.error("expected a field of a sample, such as name or values")
                 field = stream.value()
+                if field in fields or field in spools:
+                    raise stream.error(f"{shown(field)} is given twice in one object")
                 stream.take(":")
                 if field not in _LISTS or stream.peek() != "[":
                     fields[field] = stream.value()

@@ -11,6 +11,7 @@ import msgspec
 from app.cli.push.source import Source
 from app.errors import InvalidInput, shown
 from app.ingest.encoding import detect
+from app.ingest.json_errors import without_repeats
 
 _CHUNK = 1 << 16
 _LONGEST_VALUE = 1 << 20
@@ -35,7 +36,7 @@ class JsonStream:
         self._codec, mark = detect(source.start, codec)
         source.read(mark)
         self._decoder = codecs.getincrementaldecoder(self._codec or "utf-8")()
-        self._parser = json.JSONDecoder(parse_constant=_refuse_constant)
+        self._parser = json.JSONDecoder(parse_constant=_refuse_constant, object_pairs_hook=without_repeats)
         self._text = ""
         self._at = 0
         self._lines_before = 0
