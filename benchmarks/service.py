@@ -7,7 +7,6 @@ import argparse
 import os
 import shutil
 import tempfile
-from functools import partial
 from pathlib import Path
 
 from benchmarks.service_load import capacity, footprint, ingest, limits, reading, responsiveness, retention
@@ -26,7 +25,6 @@ PARTS = {
     "soak": footprint.run_soak,
     "capacity": capacity.run,
     "retention": retention.run,
-    "retention-15s": partial(retention.run, interval=15),
 }
 
 

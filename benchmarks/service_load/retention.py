@@ -47,9 +47,9 @@ def simulate(
     }
 
 
-def run(folder: Path, seconds: int, interval: int = 120) -> None:
+def run(folder: Path, seconds: int) -> None:
     with Redis(folder) as redis, contextlib.closing(Rig(redis)) as rig:
-        sizes, errors = simulate(rig, days=30, interval=interval, size=4 * interval, seed=1)
+        sizes, errors = simulate(rig, days=30, interval=15, size=60, seed=1)
     days = (1, 2, 4, 7, 8, 15, 22, 30)
     table(["day", "fields", "bytes in Redis"], ([day, sizes[day][0], f"{sizes[day][1]:,}"] for day in days))
     direct = np.mean(errors["one digest fed directly"])
