@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks.service_load.servers import PinnedOgive, Plain, Victoria
 from benchmarks.service_load.workload import expect, latencies, ogive_body, table, victoria_body
+from tests.support.processes import wait_until
 
 _PLACEHOLDER_MS = 9_999_999_999_000  # post.lua puts a new time in its place
 _BODIES = 20
@@ -30,6 +31,8 @@ def _rate(server: PinnedOgive | Plain | Victoria, bodies: Sequence[bytes], size:
     path = "/api/v1/import" if isinstance(server, Victoria) else "/v1/samples"
     with server:
         acknowledged, rate = wrk(server.url + path, bodies, server.folder, seconds)
+        if isinstance(server, Victoria):  # it answers before the samples can be found
+            wait_until(lambda: server.stored("latency") == acknowledged * size, 60, "VictoriaMetrics' count")
         expect(f"values stored by {type(server).__name__}", server.stored("latency"), acknowledged * size)
     return rate * size
 
