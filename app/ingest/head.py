@@ -14,9 +14,6 @@ from tdigest import TDigest
 # Small snapshots keep each script short, however far behind the store is.
 _CELLS_PER_SNAPSHOT = 128
 _CELL_BYTES = 400
-# At most this much per value, for a value and a weight in a buffer that has just doubled.
-_VALUE_BYTES = 32
-_RECOUNT_INTERVAL = 0.25
 # Queries look this much further back in the store's index, and in return need only match
 # against the few series here that the index doesn't list, or lists as older than that.
 LISTING_SLACK = 60.0
@@ -40,7 +37,7 @@ class Series:
 class Cell:
     """The samples of one series and bucket that will be one part."""
 
-    __slots__ = ("deleted", "digest", "opened", "sequence", "series", "time")
+    __slots__ = ("deleted", "digest", "opened", "sequence", "series", "size", "time")
 
     def __init__(self, series: Series, time: int, digest: TDigest, sequence: int, opened: float) -> None:
         self.series = series
@@ -49,6 +46,7 @@ class Cell:
         self.sequence = sequence
         self.opened = opened
         self.deleted = False
+        self.size = 0  # of the digest after its last write, in bytes
 
 
 class Snapshot:
@@ -81,10 +79,6 @@ def feed(digest: TDigest, values: Any, weights: Any) -> None:
         digest.update(values, weights)
 
 
-def _size(cells: list[Cell]) -> int:
-    return sum(_CELL_BYTES + cell.digest.nbytes for cell in cells)
-
-
 class Head:
     """Not thread-safe: every method runs on the event loop, and none of them waits."""
 
@@ -93,18 +87,16 @@ class Head:
         self._settings = store.settings
         self._cardinality = Cardinality(store.settings)
         self._sequence = 0
-        self._counted = 0.0
-        self._exact_bytes = 0
         self._listings_hold_from = 0.0
         self.series: dict[bytes, Series] = {}  # the active ones, by key
         self.unlisted: set[Series] = set()
         self.queues: list[deque[Snapshot]] = [deque() for _ in store.shards]
-        self.bytes = 0  # exact after a recount, and an overestimate in between
+        self.bytes = 0  # kept up as cells grow: counting a large backlog would stall the loop
         self.deletion_epoch = 0
 
     def add(self, batch: Batch) -> None:
         """Take the whole batch, or raise an OgiveError and take none of it."""
-        if self.bytes > self._settings.max_head_bytes and self.is_full():
+        if self.is_full():
             raise LimitExceeded(
                 "max_head_bytes",
                 f"{self.bytes} bytes of samples are waiting for the store; try again shortly",
@@ -119,12 +111,15 @@ class Head:
                 if timestamp not in times:
                     times[timestamp] = layout.head_time(now if timestamp is None else timestamp, now)
                 time, last_timestamp = times[timestamp], timestamp
-            digest = (series.open.get(time) or self._open(series, time, now)).digest
+            cell = series.open.get(time) or self._open(series, time, now)
+            digest = cell.digest
             if type(values) is float and weights is None:
                 digest.add(values)
             else:
                 feed(digest, values, weights)
-        self.bytes += batch.accepted * _VALUE_BYTES
+            if (size := digest.nbytes) != cell.size:
+                self.bytes += size - cell.size
+                cell.size = size
         self._store.telemetry.samples_accepted += batch.accepted
 
     def admit(self, batch: Batch) -> list[Series]:
@@ -165,10 +160,8 @@ class Head:
 
     def release(self, shard: int, listed: float) -> None:
         """Forget the oldest snapshot of a shard: the store has it."""
-        cells = self.queues[shard].popleft().cells
-        freed = _size(cells)
-        self.bytes, self._exact_bytes = max(self.bytes - freed, 0), max(self._exact_bytes - freed, 0)
-        for cell in cells:
+        for cell in self.queues[shard].popleft().cells:
+            self.bytes -= _CELL_BYTES + cell.size
             if not cell.deleted:
                 series = cell.series
                 series.sealed = ()
@@ -184,20 +177,7 @@ class Head:
         return {cell.series for snapshot in self.queues[shard] for cell in snapshot.cells if not cell.deleted}
 
     def is_full(self) -> bool:
-        limit = self._settings.max_head_bytes
-        if self.bytes > limit:
-            # Counting is slow when there are many cells, so under pressure it is rationed.
-            if abs(self._store.clock() - self._counted) > _RECOUNT_INTERVAL:
-                self.recount()
-            return self._exact_bytes > limit
-        return False
-
-    def recount(self) -> int:
-        self._counted = self._store.clock()
-        self.bytes = self._exact_bytes = sum(
-            _size(snapshot.cells) for queue in self.queues for snapshot in queue
-        )
-        return self.bytes
+        return self.bytes > self._settings.max_head_bytes
 
     def delete(self, matches: Callable[[bytes], bool], before: float) -> None:
         """Drop the cells of matching series that were opened before a time."""

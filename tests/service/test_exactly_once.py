@@ -159,3 +159,16 @@ def test_maxmemory_refuses_whole_writes_and_still_compacts_and_deletes(rig, repl
         rig.redis.config_set("maxmemory", 0)
     assert replica.flush()
     assert replica.count("m") == 78
+
+
+def test_the_heads_size_follows_its_samples_and_returns_to_zero(replica):
+    head = replica.service.head
+    replica.write("kept", [1])
+    small = head.bytes
+    replica.write("kept", range(1000))
+    assert head.bytes > small + 7000
+    assert replica.count("kept") == 1001  # reading packs the digest
+    replica.write("kept", [2])
+    replica.write("deleted", [1])
+    replica.request("DELETE", "/v1/series", params={"match": "deleted"})
+    assert replica.flush() and head.bytes == 0

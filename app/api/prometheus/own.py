@@ -40,7 +40,7 @@ def render_own(service: Service, form: str) -> str:
             "ogive_head_bytes",
             "gauge",
             "Memory of the samples that wait for the store.",
-            service.head.recount(),
+            service.head.bytes,
         ),
         ("ogive_snapshots", "counter", "Complete snapshots.", counts.snapshots),
         (
