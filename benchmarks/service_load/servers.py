@@ -4,6 +4,8 @@ import contextlib
 import os
 import shutil
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import httpx
@@ -14,6 +16,7 @@ from tests.support.processes import Ogive, Process, clean_env, free_port, wait_u
 
 SERVER_CORE, LOAD_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 PINNED = ("taskset", "-c", SERVER_CORE)
+_RETRIES = 60
 
 
 def memory(pid: int, field: str = "VmRSS") -> float:
@@ -22,6 +25,11 @@ def memory(pid: int, field: str = "VmRSS") -> float:
         line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith(field)
     )
     return int(line.split()[1]) * 1024 / 1e6
+
+
+def _await(condition: Callable[[], object], what: str) -> None:
+    """Asks once a second, since asking takes time on the core that is being measured."""
+    wait_until(condition, 900, what, interval=1)
 
 
 class PinnedOgive(Ogive):
@@ -41,15 +49,21 @@ class PinnedOgive(Ogive):
         )
 
     def post(self, body: bytes) -> None:
-        self.http.post("/v1/samples", content=body).raise_for_status()
+        """A sender that outruns the store is told to wait, and does."""
+        for _ in range(_RETRIES):
+            response = self.http.post("/v1/samples", content=body)
+            if response.status_code != 503:
+                break
+            time.sleep(float(response.headers["retry-after"]))
+        response.raise_for_status()
 
     def await_snapshot(self) -> None:
-        wait_until(lambda: not self.own("ogive_head_bytes"), 900, "the snapshot")
+        _await(lambda: not self.own("ogive_head_bytes"), "the snapshot")
 
     def await_compaction(self) -> None:
         self.await_snapshot()
         store = self.store
-        wait_until(lambda: next(store.scan_iter("*:p:*", 10_000), None) is None, 900, "compaction")
+        _await(lambda: next(store.scan_iter("*:p:*", 10_000), None) is None, "compaction")
 
     def stored(self, match: str) -> float:
         """The count that a restart finds."""

@@ -27,13 +27,13 @@ def free_port():
             return port
 
 
-def wait_until(condition, timeout=30, what="the condition"):
+def wait_until(condition, timeout=30, what="the condition", interval=0.05):
     """Poll until `condition` returns something true, and return that."""
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up on {what} after {timeout} s")
-        time.sleep(0.05)
+        time.sleep(interval)
     return result
 
 
