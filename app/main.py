@@ -7,8 +7,9 @@ from fastapi import FastAPI, Request, Response
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from app.api import listings, queries, schemas
+from app.api import deleting, listings, otlp, queries, schemas
 from app.api.access import Access
+from app.api.body import Uploads
 from app.api.health import add_health
 from app.api.pages import add_pages
 from app.api.prometheus import scrape
@@ -25,8 +26,9 @@ _DESCRIPTION = (
 
 def create_app(service: Service) -> ASGIApp:
     """The caller opens, starts and closes the service."""
-    writes, access = Writes(service), Access(service.settings)
-    api = _create_api(service, writes)
+    uploads = Uploads(service.settings)
+    writes, access = Writes(service, uploads), Access(service.settings)
+    api = _create_api(service, writes, uploads)
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -45,7 +47,7 @@ def create_app(service: Service) -> ASGIApp:
     return app
 
 
-def _create_api(service: Service, writes: Writes) -> FastAPI:
+def _create_api(service: Service, writes: Writes, uploads: Uploads) -> FastAPI:
     async def on_error(request: Request, error: Exception) -> Response:
         return _response_to(error, request.scope, service)
 
@@ -58,7 +60,15 @@ def _create_api(service: Service, writes: Writes) -> FastAPI:
         redirect_slashes=False,
         exception_handlers=dict.fromkeys((OgiveError, HTTPException, Exception), on_error),
     )
-    for route in (*queries.routes(), *writes.routes(), *listings.routes(), *scrape.routes()):
+    for route in (
+        *queries.routes(),
+        *writes.routes(),
+        *deleting.routes(),
+        *listings.routes(),
+        *scrape.routes(),
+    ):
+        route.add_to(api, service)
+    for route in otlp.routes(uploads):
         route.add_to(api, service)
     add_health(api, service)
     add_pages(api)
@@ -89,4 +99,4 @@ def _response_to(error: Exception, scope: Scope, service: Service) -> Response:
     elif not isinstance(error, OgiveError):
         log.error("%s %s failed", scope["method"], shown(scope["path"]), exc_info=error)
         error = OgiveError("the server failed; its log has the details", code="internal", status=500)
-    return refusal(error, scope, service.telemetry, headers)
+    return otlp.in_protocol(error, scope, refusal(error, scope, service.telemetry, headers))

@@ -4,22 +4,23 @@ import asyncio
 import contextlib
 import socket
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any, Self
 
 from app.errors import StartupError, Unavailable
-from app.ingest.batch import Batch
+from app.formats.batch import Batch
+from app.formats.json_samples import KeyCache
 from app.ingest.cardinality import TooManySeries
 from app.ingest.deletions import POLL_INTERVAL, Deletions
 from app.ingest.durable import Committer, Idempotency
 from app.ingest.head import Head
-from app.ingest.json_samples import KeyCache
 from app.ingest.snapshots import Snapshotter
 from app.ingest.statsd import StatsdListener
 from app.pacing import Pacer
 from app.query.budget import Budget
 from app.query.engine import Engine
 from app.series.selector import EVERYTHING
+from app.series.tiers import Layout
 from app.settings import Settings
 from app.store import index
 from app.store.address import Address
@@ -50,10 +51,11 @@ class Service:
         # Apart, so that busy dashboards can't cost a scrape its place.
         self.scrape_budget = Budget(settings)
         self.key_cache: KeyCache = {}
+        self.units: dict[str, str] = {}  # by metric name, as its sender stated it
         self.worker: int | None = None
         self.lost_samples = False
         self._tasks: set[asyncio.Task[Any]] = set()
-        self._statsd: StatsdListener | None = None
+        self._statsd: list[StatsdListener] = []
 
     async def open(self) -> Self:
         """Connect to the store. Raises StartupError."""
@@ -70,7 +72,7 @@ class Service:
         self.telemetry.last_snapshot = self.clock()
         return self
 
-    def start(self, statsd: socket.socket | None = None) -> None:
+    def start(self, statsd: Sequence[socket.socket] = ()) -> None:
         """Begin the background work."""
         settings = self.settings
         self._spawn(self._every(settings.snapshot_interval, self.snapshotter.flush))
@@ -80,16 +82,15 @@ class Service:
         )
         self._spawn(self._every(min(settings.idle_timeout / 4, _LONGEST_EVICTION_WAIT), self.evict_idle))
         self._spawn(self._recall_active())
-        if statsd:
-            self._statsd = StatsdListener(
-                statsd, self.limits, self.clock, self.head.add, self.telemetry.statsd_drop
-            )
-            self._statsd.start()
+        for bound in statsd:
+            bound.setblocking(False)
+            self._statsd.append(StatsdListener(bound, self.limits, self.clock, self.head.add, self.telemetry))
+            self._statsd[-1].start()
 
     async def close(self) -> None:
         """Store what is left, for as long as the settings allow."""
-        if self._statsd:
-            self._statsd.close()
+        for listener in self._statsd:
+            listener.close()
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -103,6 +104,10 @@ class Service:
             log.error("the store stayed away; the latest samples of %d series are lost", series)
         await self.store.connection.close()
 
+    @property
+    def layout(self) -> Layout:
+        return self.store.meta.layout
+
     def new_batch(self) -> Batch:
         # Series that went idle, or were never admitted, must not stay in the cache for ever.
         if len(self.key_cache) > 2 * len(self.head.series) + _SPARE_CACHED_KEYS:
@@ -113,6 +118,7 @@ class Service:
         self, batch: Batch, durable: bool = False, idempotency: Idempotency | None = None
     ) -> bool:
         """Take a batch whole or not at all. True if it was a repeat of one that is already stored."""
+        self.units.update(batch.units)
         try:
             return await self._write(batch, durable, idempotency)
         except TooManySeries as refusal:

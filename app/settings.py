@@ -15,7 +15,7 @@ from app.series.limits import Limits
 from app.series.tiers import DEFAULT_TIERS, parse_tiers
 from app.series.times import parse_duration
 
-_SIZE_UNITS = {"": 0, "k": 1, "m": 2, "g": 3}
+_SIZE_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 SECRETS = ("read_token", "write_token", "admin_token", "redis_password")
 
 
@@ -24,7 +24,7 @@ def _duration(value: object) -> float:
 
 
 def _size(value: object) -> int:
-    found = re.fullmatch(r"([0-9]+) ?(?:([kmg])i?)?b?", str(value).strip().lower())
+    found = re.fullmatch(r"([0-9]+) ?(?:([kmgt])i?)?b?", str(value).strip().lower())
     if not found or not int(found[1]):
         raise ValueError(f"expected a size such as 65536, 512KB or 16MB, got {shown(value)}")
     return int(found[1]) << 10 * _SIZE_UNITS[found[2] or ""]
@@ -62,6 +62,8 @@ class Settings(BaseSettings):
     workers: Count = _option("Server", 1, "Server processes that share the port and the store.")
     statsd_port: Port | None = _option("Server", None, "UDP port for StatsD; off unless given.")
     statsd_host: str = _option("Server", "127.0.0.1", "Address for StatsD.")
+    statsd_socket: Path | None = _option("Server", None, "Unix datagram socket for StatsD; off unless given.")
+    trace_url: str | None = _option("Server", None, "Link to a trace, with {trace_id}, for the dashboard.")
     log_level: Literal["debug", "info", "warning", "error"] = _option(
         "Server", "info", "Least severe log line."
     )
@@ -93,6 +95,20 @@ class Settings(BaseSettings):
     idle_timeout: Duration = _option("Store", "1h", "When a silent series leaves memory and /metrics.")
     idempotency_ttl: Duration = _option("Store", "24h", "How long an Idempotency-Key is remembered.")
     metrics_window: Duration = _option("Store", "5m", "Sliding window of the quantiles on /metrics.")
+
+    history_url: str | None = _option(
+        "History", None, "Where blocks go: file:///folder or s3://bucket/prefix; default: beside the store."
+    )
+    max_history_bytes: Size = _option("History", "20GB", "Past this, the oldest fine buckets give way.")
+    max_store_bytes: Size | None = _option(
+        "History", None, "Memory of the embedded store; default: half of the machine's or container's."
+    )
+
+    drop_labels: str = _option("Labels", "", "Labels to remove from all input, comma-separated.")
+    span_labels: str = _option("Labels", "", "More span attributes to keep as labels, comma-separated.")
+    resource_labels: str = _option(
+        "Labels", "", "More resource attributes to keep as labels, comma-separated."
+    )
 
     read_token: SecretStr | None = _option("Access", None, "Token that may query.")
     read_token_file: Path | None = _option("Access", None, "File that holds the read token.")
@@ -131,6 +147,10 @@ class Settings(BaseSettings):
     max_query_results: Count = _option("Limits", 200_000, "Groups times steps in one query.")
     max_steps: Count = _option("Limits", 11_000, "Steps in one query.")
     max_regex_bytes: Count = _option("Limits", _LIMITS.max_regex_bytes, "Length of a regular expression.")
+    max_expression_bytes: Count = _option("Limits", 16_384, "Length of a PromQL expression.")
+    max_expression_depth: Annotated[int, Field(ge=1, le=200)] = _option(
+        "Limits", 100, "Nesting of a PromQL expression."
+    )
     max_heavy_queries: Count = _option("Limits", 8, "Queries over 1000 series times steps, at once.")
 
     @model_validator(mode="after")

@@ -22,20 +22,26 @@ class Telemetry:
     refused: Counter[tuple[str, str]] = field(default_factory=Counter)  # by route and reason
     store_errors: Counter[str] = field(default_factory=Counter)  # by operation
     statsd_dropped: Counter[str] = field(default_factory=Counter)  # by reason
+    # Counters beyond the fields above: by name and description, then by their labels.
+    counters: dict[tuple[str, str], Counter[tuple[tuple[str, str], ...]]] = field(default_factory=dict)
     _logged: dict[str, float] = field(default_factory=dict)
+
+    def count(self, name: str, description: str, amount: int = 1, /, **labels: str) -> None:
+        """Add to the counter `<name>_total`. The caller keeps the labels' values few."""
+        self.counters.setdefault((name, description), Counter())[tuple(labels.items())] += amount
 
     def store_error(self, operation: str, reason: str) -> None:
         self.store_errors[operation] += 1
-        self._warn(operation, f"the store failed at {operation}: {reason}")
+        self.warn(operation, f"the store failed at {operation}: {reason}")
 
     def damage(self, what: str) -> None:
         self.damaged_values += 1
-        self._warn("damage", f"a damaged stored value was left in place: {what}")
+        self.warn("damage", f"a damaged stored value was left in place: {what}")
 
     def statsd_drop(self, reason: str, lines: int) -> None:
         self.statsd_dropped[reason] += lines
 
-    def _warn(self, topic: str, message: str) -> None:
+    def warn(self, topic: str, message: str) -> None:
         # An outage fails every attempt; the counters have them all, and the log needs few.
         if (now := time.monotonic()) >= self._logged.get(topic, 0):
             self._logged[topic] = now + _REPEAT_AFTER

@@ -7,9 +7,9 @@ from collections import Counter
 import numpy as np
 
 from app.errors import OgiveError
-from app.ingest._scan import scan
-from app.ingest.batch import Batch
-from app.ingest.json_samples import decode_any_json, decode_json
+from app.formats._scan import scan
+from app.formats.batch import Batch
+from app.formats.json_samples import decode_any_json, decode_json
 from app.series.limits import Limits
 
 NOW = 1_800_000_000

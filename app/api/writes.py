@@ -1,8 +1,6 @@
-"""The routes that change data."""
+"""The routes that take samples."""
 
 import asyncio
-import re
-from functools import partial
 from typing import TypeAlias
 
 import msgspec
@@ -12,17 +10,16 @@ from starlette.types import Receive, Scope, Send
 
 from app.api import schemas
 from app.api.body import Body, Uploads
-from app.api.params import MATCH, Params, parameter
+from app.api.decoding import choose_decoding
+from app.api.params import Params, parameter
 from app.api.responses import json_response
 from app.api.routing import Route
-from app.api.table_params import TABLE_PARAMETERS, table_options
-from app.errors import InvalidInput, InvalidParameter, OgiveError, shown
-from app.ingest.batch import Batch
+from app.api.table_params import TABLE_PARAMETERS
+from app.errors import InvalidInput, InvalidParameter, shown
+from app.formats.batch import Batch
+from app.formats.encoding import json_as_utf8
+from app.formats.json_errors import check_depth
 from app.ingest.durable import Idempotency
-from app.ingest.encoding import json_as_utf8
-from app.ingest.json_errors import check_depth
-from app.ingest.json_samples import decode_json
-from app.ingest.table import decode_table
 from app.series.identity import series_key
 from app.series.times import parse_time
 from app.service import Service
@@ -30,22 +27,6 @@ from tdigest import formats
 
 _Answer: TypeAlias = tuple[bytes, list[tuple[bytes, bytes]]]  # the body, and any headers of its own
 _LONGEST_KEY = 256
-# A larger body is read on a thread, so that other requests go on meanwhile.
-_INLINE_JSON_BYTES = 1 << 21
-_INLINE_TABLE_BYTES = 1 << 11
-_FORM = "application/x-www-form-urlencoded"
-_JSON_TYPES = (
-    "application/json",
-    "application/x-ndjson",
-    "application/ndjson",
-    "application/jsonl",
-    "text/json",
-)
-_TABLE_TYPES = ("text/csv", "application/csv", "text/tab-separated-values")
-_UNSPECIFIC_TYPES = ("", _FORM, "text/plain", "application/octet-stream")
-# Past any byte-order mark, and the zero bytes of UTF-16 and UTF-32.
-_JSON_START = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]*[{\[]")
-_CHARSET = re.compile(r'charset="?([^";\s]+)')
 _NO_PARAMETERS = QueryParams()
 
 _DURABILITY = [
@@ -62,9 +43,9 @@ _SAMPLE_PARAMETER_NAMES = [spec["name"] for spec in _SAMPLE_PARAMETERS if spec["
 
 
 class Writes:
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: Service, uploads: Uploads) -> None:
         self._service = service
-        self._uploads = Uploads(service.settings)
+        self._uploads = uploads
         self._thread_turn = asyncio.Lock()
 
     async def serve_samples(
@@ -94,21 +75,12 @@ class Writes:
         with Body(self._uploads) as upload:
             body = await upload.read(headers, receive)
             batch = service.new_batch()
-            media_type, _, options = (
-                headers.get(b"content-type", b"").decode("latin-1").lower().partition(";")
-            )
-            charset = found[1] if options and (found := _CHARSET.search(options)) else None
-            if _is_json(media_type.strip(), body, given):
-                decode = partial(decode_json, json_as_utf8(body, charset), batch, service.key_cache)
-                inline = _INLINE_JSON_BYTES
-            else:
-                decode = partial(decode_table, body, table_options(given, charset), batch)
-                inline = _INLINE_TABLE_BYTES
-            if len(body) <= inline:
-                decode()
+            decoding = choose_decoding(body, headers, given, service.key_cache)
+            if decoding.quick:
+                decoding.fill(batch)
             else:
                 async with self._thread_turn:
-                    await asyncio.to_thread(decode)
+                    await asyncio.to_thread(decoding.fill, batch)
             return await self._store(batch, durable, headers, given, body)
 
     async def write_digest(self, service: Service, params: Params, request: Request) -> Response:
@@ -193,45 +165,13 @@ class Writes:
                 schemas.Accepted,
                 digest_body,
             ),
-            Route("DELETE", "/v1/series", delete_series, "Write", [MATCH], schemas.Deleted),
         ]
-
-
-async def delete_series(service: Service, params: Params, request: Request) -> Response:
-    """Remove series with their history.
-
-    It takes effect on every replica. Samples sent after the answer start the series anew.
-    """
-    return json_response({"deleted": await service.deletions.delete(params.selectors(required=True))})
 
 
 def _answer(body: bytes, headers: list[tuple[bytes, bytes]]) -> Response:
     response = json_response(msgspec.Raw(body))
     response.raw_headers += headers
     return response
-
-
-def _is_json(media_type: str, body: bytes, given: QueryParams) -> bool:
-    """Otherwise it is a table."""
-    if media_type in _TABLE_TYPES:
-        return False
-    if media_type in _UNSPECIFIC_TYPES:
-        if body and not (_JSON_START.match(body) and not (media_type == "text/plain" and "name" in given)):
-            # `curl -d @file` drops line ends, which would turn 1, 2 and 3 into 123.
-            if media_type == _FORM and b"\n" not in body:
-                raise InvalidInput(
-                    f"expected a JSON object or array, got {shown(body)}; "
-                    "send a table or plain numbers with curl --data-binary and Content-Type: text/csv"
-                )
-            return False
-    elif media_type not in _JSON_TYPES and not media_type.endswith("+json"):
-        message = f"Content-Type: expected application/json, text/csv or text/plain, got {shown(media_type)}"
-        raise OgiveError(message, code="unsupported_media_type", status=415)
-    for name in given:
-        if name != "durable":
-            problem = "the body is JSON, which names its own series" if body else "the body is empty"
-            raise InvalidParameter(f"{name}: applies to tables and plain numbers, but {problem}")
-    return True
 
 
 def _labels(terms: list[str]) -> dict[str, str]:

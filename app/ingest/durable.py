@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 
 from app.errors import OgiveError, Unavailable
-from app.ingest.batch import Batch, Row
+from app.formats.batch import Batch, Row
 from app.ingest.head import Head, Series, feed
 from app.pacing import Pacer
 from app.store.connection import StoreError

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from app.errors import LimitExceeded
-from app.ingest.batch import Batch
+from app.formats.batch import Batch
 from app.ingest.cardinality import Cardinality
 from app.series.identity import series_id
 from app.store.store import Store

@@ -69,10 +69,20 @@ class Engine:
         )
 
     async def query(self, query: Query, ticket: Ticket, result_size: int = 1) -> Answer:
-        plan = self._plan(query)
+        return await self.read(query.selectors, query.grouping, self._plan(query), ticket, result_size)
+
+    async def read(
+        self,
+        selectors: Sequence[Selector],
+        grouping: Grouping,
+        plan: Plan,
+        ticket: Ticket,
+        result_size: int = 1,
+    ) -> Answer:
+        """One digest for each group and step of any plan."""
         steps = plan.step_count
-        selection = await select(self._store, self._head, query.selectors, plan.start or 0, ticket, steps)
-        groups = await group(selection, query.grouping)
+        selection = await select(self._store, self._head, selectors, plan.start or 0, ticket, steps)
+        groups = await group(selection, grouping)
         ticket.check_results(len(groups), steps, result_size)
         reader = Reader(self._store, self._head, plan, selection.failed)
         return Answer(plan, reader.read(groups, ticket), reader)

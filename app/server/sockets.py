@@ -16,7 +16,7 @@ _STATSD_BUFFER = 8 << 20
 
 class Sockets(NamedTuple):
     http: socket.socket
-    statsd: socket.socket | None
+    statsd: list[socket.socket]
 
 
 def bind(settings: Settings) -> Sockets:
@@ -34,11 +34,11 @@ def bind(settings: Settings) -> Sockets:
     _check_certificate(settings)
     http = _bind(settings.host, settings.port, socket.SOCK_STREAM, "--port")
     if settings.statsd_port is None:
-        return Sockets(http, None)
+        return Sockets(http, [])
     statsd = _bind(settings.statsd_host, settings.statsd_port, socket.SOCK_DGRAM, "--statsd-port")
     with suppress(OSError):
         statsd.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _STATSD_BUFFER)
-    return Sockets(http, statsd)
+    return Sockets(http, [statsd])
 
 
 def _bind(host: str, port: int, kind: socket.SocketKind, flag: str) -> socket.socket:
@@ -81,7 +81,7 @@ def _check_certificate(settings: Settings) -> None:
 
 def describe(sockets: Sockets, settings: Settings) -> str:
     text = f"{'https' if settings.ssl_certfile else 'http'}://{_address(sockets.http)}"
-    return text + (f", and StatsD on udp://{_address(sockets.statsd)}" if sockets.statsd else "")
+    return text + "".join(f", and StatsD on udp://{_address(bound)}" for bound in sockets.statsd)
 
 
 def _address(bound: socket.socket) -> str:

@@ -87,8 +87,6 @@ async def _serve(
             loop.add_signal_handler(name, stop)
     if parent is not None:
         loop.add_reader(parent, stop)
-    if sockets.statsd:
-        sockets.statsd.setblocking(False)
     service.start(sockets.statsd)
     gc.freeze()
     gc.set_threshold(*_GC_THRESHOLDS)

@@ -41,19 +41,20 @@ class Address:
             "retry": Retry(NoBackoff(), 0),
             **self.tls,
         }
+        logged_in: dict[str, Any] = {**options, **self.login}
         if self.kind == "cluster":
             nodes = [ClusterNode(host, port) for host, port in self.nodes]
             # The nodes that are up go on serving their shards while one is down.
-            return RedisCluster(startup_nodes=nodes, require_full_coverage=False, **options | self.login)
+            return RedisCluster(startup_nodes=nodes, require_full_coverage=False, **logged_in)
         if self.kind == "sentinel":
             # A dead sentinel must not use up the time that the whole call has.
             asking = options | self.sentinel_login | {"socket_timeout": 1, "socket_connect_timeout": 1}
             sentinel = Sentinel(self.nodes, sentinel_kwargs=asking)
-            master: Redis = sentinel.master_for(self.service, db=self.db, **options | self.login)
+            master: Redis = sentinel.master_for(self.service, db=self.db, **logged_in)
             return master
         if self.socket:
-            return Redis(unix_socket_path=self.socket, db=self.db, **options | self.login)
-        return Redis(host=self.nodes[0][0], port=self.nodes[0][1], db=self.db, **options | self.login)
+            return Redis(unix_socket_path=self.socket, db=self.db, **logged_in)
+        return Redis(host=self.nodes[0][0], port=self.nodes[0][1], db=self.db, **logged_in)
 
 
 def parse_address(url: str, password: str | None = None) -> Address:

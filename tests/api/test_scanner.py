@@ -3,7 +3,7 @@
 import random
 from collections import Counter
 
-from app.ingest._scan import scan
+from app.formats._scan import scan
 from fuzz import scanner
 
 

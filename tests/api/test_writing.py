@@ -26,7 +26,8 @@ GOOD = {"name": "good", "value": 1}
         ('{"name":"m","values":[1,2,3]}'.encode("utf-16"), {"content-type": "application/json"}),
         ('{"name":"m","values":[1,2,3]}'.encode("utf-8-sig"), {}),
         (
-            gzip.compress(b'{"name":"m","value":1}\n') + gzip.compress(b'{"name":"m","values":[2,3]}'),
+            gzip.compress(b'{"name":"m","value":1}\n', mtime=0)
+            + gzip.compress(b'{"name":"m","values":[2,3]}', mtime=0),
             {"content-encoding": "gzip"},
         ),
     ],

@@ -8,7 +8,7 @@ import pytest
 
 from app.cli.exits import Failure
 from app.cli.push.inputs import Inputs
-from app.ingest.table import TableOptions
+from app.formats.table import TableOptions
 from tests.table.test_columns import JMETER, K6
 from tests.table.test_fuzz import mutated
 

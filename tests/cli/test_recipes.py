@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from app.ingest.table.options import HELP
+from app.formats.table.options import HELP
 from tests.support.processes import OGIVE, ROOT, Ogive, clean_env, free_port, wait_until
 
 

@@ -11,6 +11,7 @@ from app.ingest.cardinality import TooManySeries
 from app.ingest.statsd import StatsdListener
 from app.series.identity import describe
 from app.series.limits import Limits
+from app.telemetry import Telemetry
 
 NOW = 1_700_000_000.0
 
@@ -30,9 +31,7 @@ def receive(*datagrams, check=lambda keys: None):
         with socket.socket(type=socket.SOCK_DGRAM) as ours, socket.socket(type=socket.SOCK_DGRAM) as theirs:
             ours.bind(("127.0.0.1", 0))
             ours.setblocking(False)
-            listener = StatsdListener(
-                ours, Limits(), lambda: NOW, accept, lambda why, n: dropped.update({why: n})
-            )
+            listener = StatsdListener(ours, Limits(), lambda: NOW, accept, Telemetry(statsd_dropped=dropped))
             listener.start()
             for datagram in datagrams:
                 theirs.sendto(datagram, ours.getsockname())

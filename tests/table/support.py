@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from app.errors import OgiveError
-from app.ingest.batch import Batch
-from app.ingest.table import TableOptions, decode_table
+from app.formats.batch import Batch
+from app.formats.table import TableOptions, decode_table
 from app.series.identity import describe
 from app.series.limits import Limits
 

@@ -92,7 +92,7 @@ def test_rows_are_counted_as_lines():
         ('```json\n{"name": "a", "value": 1}\n```', "this is JSON"),
         ("k,ms\n", "no rows"),
         (b"PK\x03\x04\x14\x00", "Excel workbook"),
-        (gzip.compress(b"1\n"), "Content-Encoding: gzip"),
+        (gzip.compress(b"1\n", mtime=0), "Content-Encoding: gzip"),
         ('<?xml version="1.0"?>\n<testResults>', "XML"),
         ("1\n2\n".encode("utf-16")[:-1], "not valid UTF-16"),
         ("10\n20\n30\n40\n5\0\n", "row 5: holds a zero byte"),

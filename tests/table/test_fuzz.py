@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from app.errors import OgiveError
-from app.ingest.encoding import json_as_utf8
+from app.formats.encoding import json_as_utf8
 from tests.table.support import NOW, decode
 from tests.table.test_columns import JMETER, K6
 from tests.table.test_saved_forms import FORMS

@@ -62,6 +62,11 @@ def render_own(service: Service, form: str) -> str:
         ("ogive_heavy_queries", "gauge", "Heavy queries under way.", service.query_budget.heavy),
         ("process_cpu_seconds", "counter", "CPU time of this process.", time.process_time()),
     ]
+    for (name, description), counter in sorted(counts.counters.items()):
+        labelled = [
+            (",".join(f'{k}="{escape(v)}"' for k, v in pairs), float(n)) for pairs, n in counter.items()
+        ]
+        metrics.append((name, "counter", description, labelled))
     with contextlib.suppress(OSError):  # only Linux has it
         pages = int(Path("/proc/self/statm").read_text().split()[1])
         metrics.append(

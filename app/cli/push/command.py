@@ -13,7 +13,7 @@ from app.cli.push.inputs import Inputs
 from app.cli.push.progress import progress
 from app.cli.push.source import STDIN, size_of
 from app.cli.push.upload import Upload
-from app.ingest.table.options import HELP, MOST, REPEATABLE, TableOptions
+from app.formats.table.options import HELP, MOST, REPEATABLE, TableOptions
 
 
 def _table(name: str, metavar: str, panel: str = "What to take") -> Any:

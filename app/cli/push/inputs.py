@@ -11,7 +11,7 @@ from app.cli.push.json_files import JsonReader, is_json
 from app.cli.push.source import Piece, opened, title
 from app.cli.push.tables import block_pieces
 from app.errors import InvalidParameter, LimitExceeded, OgiveError, shown
-from app.ingest.table import TableOptions, TableReader
+from app.formats.table import TableOptions, TableReader
 from app.series.limits import Limits
 from app.series.times import parse_duration
 

@@ -14,10 +14,10 @@ import msgspec
 from app.cli.push.json_stream import JsonStream, TooLong
 from app.cli.push.source import Piece, Source
 from app.errors import InvalidInput, InvalidParameter, OgiveError, shown
-from app.ingest.batch import Batch
-from app.ingest.encoding import codec_named, detect
-from app.ingest.json_samples import KeyCache, decode_json
-from app.ingest.table import TableOptions
+from app.formats.batch import Batch
+from app.formats.encoding import codec_named, detect
+from app.formats.json_samples import KeyCache, decode_json
+from app.formats.table import TableOptions
 from app.series.limits import Limits
 
 _START = re.compile(r"\s*(?:\{\s*[\"}]|\[\s*(?:[{\[\]\"]|[-+.\deE]+\s*[,\]]|$))")

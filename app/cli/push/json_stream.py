@@ -10,8 +10,8 @@ import msgspec
 
 from app.cli.push.source import Source
 from app.errors import InvalidInput, shown
-from app.ingest.encoding import detect
-from app.ingest.json_errors import without_repeats
+from app.formats.encoding import detect
+from app.formats.json_errors import without_repeats
 
 _CHUNK = 1 << 16
 _LONGEST_VALUE = 1 << 20

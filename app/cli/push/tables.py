@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import msgspec
 
 from app.cli.push.source import Piece
-from app.ingest.table.block import Block
+from app.formats.table.block import Block
 from app.series.identity import NAME, labels_of
 
 

@@ -4,8 +4,8 @@ Bytes become lines (text), the table is found among them (layout, columns), and 
 read in blocks (reader, numbers, dates).
 """
 
-from app.ingest.table.decode import decode_table
-from app.ingest.table.options import TableOptions
-from app.ingest.table.reader import TableReader
+from app.formats.table.decode import decode_table
+from app.formats.table.options import TableOptions
+from app.formats.table.reader import TableReader
 
 __all__ = ["TableOptions", "TableReader", "decode_table"]

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.errors import InvalidParameter, shown
-from app.ingest.table.cells import Evidence, parse_each
-from app.ingest.table.numbers import reading, tidy
-from app.ingest.table.options import TableOptions
+from app.formats.table.cells import Evidence, parse_each
+from app.formats.table.numbers import reading, tidy
+from app.formats.table.options import TableOptions
 from app.series.times import MILLISECONDS_FROM
 
 _LONGEST_TIME = 80

@@ -1,13 +1,14 @@
 """The one validated form of a write. Whatever is in a batch can be applied without failing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from app.errors import InvalidInput, LimitExceeded
+from app.series.identity import series_key
 from app.series.limits import MIN_WEIGHT, Limits
 from app.series.tiers import Layout
 from app.series.times import format_duration, format_time
@@ -17,6 +18,10 @@ Numbers: TypeAlias = Sequence[float] | NDArray[np.float64]
 # Series key, values, their weights (None: 1 each), Unix seconds (None: the batch's `now`).
 Row: TypeAlias = tuple[bytes, float | Numbers | TDigest, float | Numbers | None, float | None]
 
+# Series key, value, Unix seconds (None: the batch's `now`), trace id.
+Exemplar: TypeAlias = tuple[bytes, float, float | None, bytes]
+
+MAX_TRACE_ID_BYTES = 128
 # An uploaded digest stands for many samples, so it may weigh this many times the heaviest one.
 _DIGEST_WEIGHT_FACTOR = 1000
 
@@ -27,7 +32,18 @@ class Batch:
     Messages name the field; the decoder knows the row and adds it.
     """
 
-    __slots__ = ("accepted", "limits", "notes", "now", "rows", "skipped")
+    __slots__ = (
+        "accepted",
+        "exemplars",
+        "limits",
+        "notes",
+        "now",
+        "on_key",
+        "overflow",
+        "rows",
+        "skipped",
+        "units",
+    )
 
     def __init__(self, limits: Limits, now: float) -> None:
         self.limits = limits
@@ -36,6 +52,28 @@ class Batch:
         self.accepted = 0  # values in the rows
         self.skipped = 0  # empty cells that a table decoder passed over
         self.notes: list[str] = []  # what it assumed
+        self.exemplars: list[Exemplar] = []
+        self.units: dict[str, str] = {}  # by metric name, for senders that state one
+        # True for a sender that can't react to a refusal: series past a cap join an overflow series.
+        self.overflow = False
+        # Hears of each key that `key` makes, and may refuse the batch before the rest is decoded.
+        self.on_key: Callable[[bytes], None] | None = None
+
+    def key(self, name: str, labels: Mapping[str, str]) -> bytes:
+        """The key of a series in this batch. Raises an OgiveError, which a decoder must let through."""
+        key = series_key(name, labels, self.limits)
+        if self.on_key:
+            self.on_key(key)
+        return key
+
+    def add_exemplar(self, key: bytes, value: float, trace_id: str, timestamp: float | None = None) -> None:
+        """Name the trace of a value. It counts only beside a row with that key and time."""
+        text = trace_id.encode(errors="replace")
+        if not 0 < len(text) <= MAX_TRACE_ID_BYTES:
+            raise InvalidInput(f"trace_id: expected 1 to {MAX_TRACE_ID_BYTES} bytes, got {len(text)}")
+        if not math.isfinite(value):
+            raise InvalidInput(f"value: must be a finite number, got {value}")
+        self.exemplars.append((key, value, timestamp, text))
 
     def add_one(
         self, key: bytes, value: float, weight: float | None = None, timestamp: float | None = None

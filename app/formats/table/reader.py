@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.errors import InvalidInput, OgiveError, shown
-from app.ingest.batch import Batch
-from app.ingest.table.block import Block
-from app.ingest.table.cells import BadCell, parse_each
-from app.ingest.table.columns import Header
-from app.ingest.table.dates import Dates
-from app.ingest.table.grid import Grid, Grids
-from app.ingest.table.layout import find_layout
-from app.ingest.table.numbers import Numbers, is_number
-from app.ingest.table.options import TableOptions
-from app.ingest.table.rows import Row
-from app.ingest.table.text import Readable, Text, legible
+from app.formats.batch import Batch
+from app.formats.table.block import Block
+from app.formats.table.cells import BadCell, parse_each
+from app.formats.table.columns import Header
+from app.formats.table.dates import Dates
+from app.formats.table.grid import Grid, Grids
+from app.formats.table.layout import find_layout
+from app.formats.table.numbers import Numbers, is_number
+from app.formats.table.options import TableOptions
+from app.formats.table.rows import Row
+from app.formats.table.text import Readable, Text, legible
 from app.series.identity import series_key
 from app.series.limits import Limits
 

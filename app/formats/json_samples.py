@@ -7,9 +7,9 @@ from typing import TypeAlias
 import msgspec
 
 from app.errors import InvalidInput, LimitExceeded, OgiveError, shown
-from app.ingest._scan import scan
-from app.ingest.batch import Batch
-from app.ingest.json_errors import check_depth, check_repeats, explain
+from app.formats._scan import scan
+from app.formats.batch import Batch
+from app.formats.json_errors import check_depth, check_repeats, explain
 from app.series.identity import series_key
 from app.series.times import parse_time
 

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.errors import InvalidInput, shown
-from app.ingest.table.columns import Columns
-from app.ingest.table.layout import Layout, is_remark
-from app.ingest.table.numbers import has_only_number_characters, is_number
-from app.ingest.table.options import TableOptions
-from app.ingest.table.rows import Row, UnclosedQuote, rows, split
-from app.ingest.table.text import Text, folded, legible
+from app.formats.table.columns import Columns
+from app.formats.table.layout import Layout, is_remark
+from app.formats.table.numbers import has_only_number_characters, is_number
+from app.formats.table.options import TableOptions
+from app.formats.table.rows import Row, UnclosedQuote, rows, split
+from app.formats.table.text import Text, folded, legible
 
 # Summary rows are looked for among this many last rows.
 _FOOTER_ROWS = 6

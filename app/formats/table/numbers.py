@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.errors import shown
-from app.ingest.table.cells import Evidence, parse_each
-from app.ingest.table.options import TableOptions
-from app.ingest.table.text import legible
+from app.formats.table.cells import Evidence, parse_each
+from app.formats.table.options import TableOptions
+from app.formats.table.text import legible
 
 _LONGEST_NUMBER = 400
 _MARK_NAMES = {".": "point", ",": "comma"}

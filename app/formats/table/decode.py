@@ -3,9 +3,9 @@
 import io
 
 from app.errors import LimitExceeded
-from app.ingest.batch import Batch, Row
-from app.ingest.table.options import TableOptions
-from app.ingest.table.reader import TableReader
+from app.formats.batch import Batch, Row
+from app.formats.table.options import TableOptions
+from app.formats.table.reader import TableReader
 
 # Labels from the query and the header are copied into every series' key, so a small body could ask for
 # any amount of memory. Keys may be this many times the body, and this much in any case.

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from app.ingest.batch import Row
+from app.formats.batch import Row
 
 def scan(
     body: bytes,

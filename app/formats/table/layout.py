@@ -6,11 +6,11 @@ from collections import Counter
 from dataclasses import dataclass
 
 from app.errors import InvalidInput, shown
-from app.ingest.table.dates import looks_like_date
-from app.ingest.table.numbers import is_number, reading, tidy
-from app.ingest.table.options import TableOptions
-from app.ingest.table.rows import split
-from app.ingest.table.text import Text, folded, legible
+from app.formats.table.dates import looks_like_date
+from app.formats.table.numbers import is_number, reading, tidy
+from app.formats.table.options import TableOptions
+from app.formats.table.rows import split
+from app.formats.table.text import Text, folded, legible
 
 _SAMPLE_ROWS = 200
 _SAMPLE_SIZE = 1 << 17

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from app.errors import InvalidInput, shown
-from app.ingest.encoding import codec_named, detect
-from app.ingest.table.options import TableOptions
+from app.formats.encoding import codec_named, detect
+from app.formats.table.options import TableOptions
 
 _CHUNK_BYTES = 1 << 16
 _LONGEST_LINE = 1 << 20

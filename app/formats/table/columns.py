@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from unicodedata import normalize
 
 from app.errors import InvalidInput, InvalidParameter, shown
-from app.ingest.table.layout import Kind, Layout
-from app.ingest.table.options import TableOptions
-from app.ingest.table.text import Text, folded, legible
+from app.formats.table.layout import Kind, Layout
+from app.formats.table.options import TableOptions
+from app.formats.table.text import Text, folded, legible
 
 _MOST_LISTED = 40
 _MOST_UNDECODED = 100
