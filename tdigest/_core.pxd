@@ -1,9 +1,13 @@
-"""Declarations of the C kernel in kernel/."""
+"""Declarations of the C kernel in kernel/.
 
-from libc.stdint cimport uint8_t
+Each module that cimports this gets its own copy of the kernel, and must call `find_sorts` (with the GIL, after
+`import_array`) and `fill_crc_tables` once. After that, threads may work on separate digests without the GIL.
+"""
+
+from libc.stdint cimport uint8_t, uint32_t
 
 
-cdef extern from "kernel/pour.h":
+cdef extern from "kernel/pour.h" nogil:
     enum:
         MERGE_CHUNK
         MIN_COMPRESSION_ "MIN_COMPRESSION"
@@ -44,7 +48,7 @@ cdef extern from "kernel/pour.h":
     double clamp(double x, double lo, double hi)
 
 
-cdef extern from "kernel/linear.h":
+cdef extern from "kernel/linear.h" nogil:
     ctypedef struct Index:
         double *ranks
 
@@ -60,7 +64,7 @@ cdef extern from "kernel/linear.h":
     double linear_cdf(const Line *line, double x, bint mid)
 
 
-cdef extern from "kernel/codec.h":
+cdef extern from "kernel/codec.h" nogil:
     enum:
         FORMAT_VERSION
 
@@ -68,6 +72,7 @@ cdef extern from "kernel/codec.h":
     const char *OUT_OF_MEMORY
 
     void fill_crc_tables()
+    uint32_t checksum(const uint8_t *data, size_t size)
     size_t encoded_bound(const Digest *d)
     size_t encode(const Digest *d, bint compact, uint8_t *start)
     const char *check_envelope(const uint8_t *data, size_t length)
