@@ -16,10 +16,10 @@ import time
 from collections import Counter
 from pathlib import Path
 
+from tests.faults import topology
 from tests.faults.load import Load
 from tests.support.processes import Ogive, Redis, wait_until
 from tests.support.proxy import Proxy
-from tests.support.topologies import Cluster, Sentinels
 
 # Short intervals, so that compaction is under way whenever a fault strikes.
 FLAGS = ("--compaction-interval", "200ms", "--snapshot-interval", "200ms", "--redis-timeout", "2s")
@@ -134,23 +134,6 @@ def fault_run(folder, count, seed):
     return load, done
 
 
-def failover(folder, kind, seed):
-    """Kill a master under load, and return the load."""
-    program = shutil.which("redis-server")
-    group = Sentinels(folder, program) if kind == "sentinel" else Cluster(folder, program, replicas=True)
-    with group, contextlib.ExitStack() as stack:
-        replicas = [
-            stack.enter_context(Ogive(folder / f"replica{n}", "--redis-url", group.url, *FLAGS))
-            for n in range(3)
-        ]
-        with Load(replicas, seed) as load:
-            load.await_progress(_PROGRESS_TIMEOUT, requests=200)
-            group.master.kill()
-            load.await_progress(_PROGRESS_TIMEOUT, requests=200)
-        load.check_totals()
-    return load
-
-
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -158,17 +141,15 @@ def main():
     parser.add_argument("--faults", type=int, default=104)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument(
-        "--failovers", action="store_true", help="also fail over a Sentinel group and a cluster"
+        "--failovers", action="store_true", help="also change the store's topology under load"
     )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         load, done = fault_run(Path(folder) / "faults", options.faults, options.seed)
         print(f"{done.total()} faults:", ", ".join(f"{name} {count}" for name, count in sorted(done.items())))
         print(load.report())
-        for kind in ("sentinel", "cluster") if options.failovers else ():
-            # Replication is asynchronous, so a failover may lose a write: that is reported, not failed.
-            print(f"\n{kind} failover:\n{failover(Path(folder) / kind, kind, options.seed).report()}")
-    return 1 if load.problems else 0
+        held = not options.failovers or topology.run_all(Path(folder), options.seed)
+    return 0 if held and not load.problems else 1
 
 
 if __name__ == "__main__":
