@@ -3,17 +3,20 @@
 import contextlib
 import socket
 import threading
+import types
 
 from app.store.scripts import script
 
 
 class Proxy:
     def __init__(self, port):
-        self._target = ("127.0.0.1", port)
+        self.target = port  # new connections go here; changing it leaves open ones where they are
         self._listener = socket.create_server(("127.0.0.1", 0))
-        self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.port = self._listener.getsockname()[1]
+        self.url = f"redis://127.0.0.1:{self.port}"
         self._sockets = set()
         self._rules = []
+        self._tallies = []
         self.down = False
 
     def __enter__(self):
@@ -37,6 +40,11 @@ class Proxy:
         """The next call of this script waits here until the rule is released."""
         return self._add(Rule(name, 1, cut=False))
 
+    def count(self, mark):
+        """From now on, the result's `seen` is how often clients have sent these bytes."""
+        self._tallies.append(tally := types.SimpleNamespace(mark=mark, seen=0))
+        return tally
+
     def _add(self, rule):
         self._rules = [*(old for old in self._rules if old.times > 0), rule]
         return rule
@@ -48,7 +56,7 @@ class Proxy:
                 try:
                     if self.down:
                         raise ConnectionRefusedError
-                    server = socket.create_connection(self._target)
+                    server = socket.create_connection(("127.0.0.1", self.target))
                 except OSError:
                     client.close()
                     continue
@@ -62,6 +70,8 @@ class Proxy:
     def _commands(self, client, server, cutting):
         with contextlib.suppress(OSError):
             while data := client.recv(1 << 20):
+                for tally in self._tallies:
+                    tally.seen += data.count(tally.mark)
                 for rule in self._rules:
                     if rule.times > 0 and any(mark in data for mark in rule.marks):
                         rule.times -= 1
