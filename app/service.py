@@ -54,6 +54,8 @@ class Service:
         self.units: dict[str, str] = {}  # by metric name, as its sender stated it
         self.worker: int | None = None
         self.lost_samples = False
+        # Work that still has samples for the head. `close` waits for each before the last snapshot.
+        self.before_close: list[Callable[[], Awaitable[None]]] = []
         self._tasks: set[asyncio.Task[Any]] = set()
         self._statsd: list[StatsdListener] = []
 
@@ -91,11 +93,17 @@ class Service:
         """Store what is left, for as long as the settings allow."""
         for listener in self._statsd:
             listener.close()
+        deadline = asyncio.get_running_loop().time() + self.settings.shutdown_timeout
+        try:
+            async with asyncio.timeout_at(deadline):
+                await asyncio.gather(*(finish() for finish in self.before_close))
+        except TimeoutError:
+            self.lost_samples = True  # each has logged what it lost
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         try:
-            async with asyncio.timeout(self.settings.shutdown_timeout):
+            async with asyncio.timeout_at(deadline):
                 while not await self.snapshotter.flush():
                     await asyncio.sleep(_RETRY_DELAY)
         except TimeoutError:
