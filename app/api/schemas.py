@@ -22,7 +22,9 @@ class Sample(BaseModel):
 
     model_config = _example(SAMPLE_EXAMPLE)
     name: str = Field(min_length=1)
-    labels: dict[str, str] | None = Field(None, description="An empty value is the same as no label.")
+    labels: dict[str, str | float | bool | None] | None = Field(
+        None, description="Numbers and booleans are taken as text. Null or an empty value is no label."
+    )
     value: float | None = None
     values: list[float] | None = None
     weight: float | None = Field(None, ge=MIN_WEIGHT, description="The weight of each value; default 1.")
@@ -30,6 +32,7 @@ class Sample(BaseModel):
     timestamp: float | str | None = Field(
         None, description="RFC 3339, or Unix seconds or milliseconds; default now."
     )
+    trace_id: str | None = Field(None, description="The trace of the largest value; at most 128 bytes.")
 
 
 class Accepted(BaseModel):

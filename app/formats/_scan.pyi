@@ -1,11 +1,15 @@
-from collections.abc import Callable
-from typing import Any
+from app.formats.batch import Batch
 
-from app.formats.batch import Row
+class BadSeparator(ValueError): ...
 
-def scan(
-    body: bytes,
-    keys: dict[Any, bytes],
-    key_of: Callable[[bytes, bytes], bytes],
-    time_of: Callable[[bytes], float],
-) -> tuple[list[Row], int] | None: ...
+class Scanner:
+    in_array: bool
+    number: int
+    start: int
+    bad_item: tuple[str, int, int] | None
+    def __init__(self, body: bytes, batch: Batch, keys: dict[bytes, bytes] | None) -> None: ...
+    def advance(self, position: int) -> bool: ...
+
+def outline(text: bytes, start: int = 0) -> tuple[int, int, int]: ...
+def item_start(array: bytes, index: int) -> int: ...
+def nesting(text: bytes) -> int: ...

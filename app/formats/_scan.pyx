@@ -1,93 +1,192 @@
 # cython: boundscheck=False, wraparound=False
-"""The common JSON samples, straight into arrays.
+"""JSON samples, straight into the rows of a batch.
 
 A general decoder makes an object of every number and label, which is most of the cost of ingest.
-This one reads only what is plainly right and gives up on the rest, errors included; json_samples.py
-then reads the body again. It relies on the zero byte that ends every bytes object.
+This one reads only the samples that are plainly right. It stops at any other, which json_samples.py
+then reads or explains, and goes on after it.
 """
 
+cimport cython
 cimport numpy as cnp
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
-from cpython.conversion cimport PyOS_string_to_double
-from libc.math cimport isfinite
-from libc.stdint cimport uint64_t
-from libc.string cimport memchr, memcpy, strncmp
+from cpython.mem cimport PyMem_Free, PyMem_Realloc
+from cpython.object cimport PyObject
+from libc.string cimport memcmp, memcpy
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, nanosleep, timespec
+
+import msgspec
+
+from app.series.limits import MIN_WEIGHT
+from app.series.times import MILLISECONDS_FROM, parse_time
+
+include "_json_text.pxi"
+include "_json_labels.pxi"
+
+cdef extern from "Python.h":
+    void PyObject_GC_UnTrack(void *)
 
 cnp.import_array()
 
-cdef extern from "decimal.h":
-    bint decimal_to_double(uint64_t digits, long exponent, double *out)
+cdef enum:
+    # The clock is read once in this much text, which takes at most half a millisecond to scan.
+    CLOCK_CHECK_BYTES = 4096
+    # How long the scanner keeps the GIL, and how long it then sleeps. Without a real sleep it would
+    # take the GIL back before the event loop's thread had woken up.
+    TURN_NANOSECONDS = 2_000_000
+    PAUSE_NANOSECONDS = 10_000
+    # In numbers: the longest list that shares a buffer with others, and the size of that buffer.
+    SHORT_LIST = 64
+    SHARED_BUFFER = 2048
 
-ctypedef const char *Text
+cdef enum Field:
+    UNKNOWN, NAME, LABELS, VALUE, VALUES, WEIGHT, WEIGHTS, TIMESTAMP, TRACE_ID
+
+cdef double least_weight = MIN_WEIGHT, milliseconds_from = MILLISECONDS_FROM
 
 
-def scan(bytes body not None, dict keys not None, key_of, time_of):
-    """The rows of a batch and their number of values, or None.
+class BadSeparator(ValueError):
+    """What lies between two samples, or after the last, is not JSON. Its arguments are where, and why."""
 
-    `keys` caches `key_of(name, labels)`, which gets both as JSON. `time_of` checks a timestamp's JSON.
+
+@cython.final
+cdef class Scanner:
+    """Reads one body. `keys` remembers the series key of each name and labels, as they were written.
+
+    With None for `keys`, it finds the samples but reads none. Private methods return the position
+    after what they read, or NULL to leave the sample to the caller.
     """
-    cdef Text p = PyBytes_AS_STRING(body)
-    cdef _Scanner scanner = _Scanner(keys, key_of, time_of)
-    scanner.end = p + len(body)
-    p = _space(p)
-    if p[0] == b"[":
-        while True:
-            p = scanner.sample(_space(p + 1))
-            if p == NULL:
-                return None
-            if p[0] != b",":
-                break
-        if p[0] != b"]":
-            return None
-        p = _space(p + 1)
-    else:
-        while p != NULL and p[0] == b"{":
-            p = scanner.sample(p)
-    return (scanner.rows, scanner.count) if p == scanner.end and scanner.rows else None
 
+    cdef readonly bint in_array
+    cdef readonly Py_ssize_t number, start  # of the latest sample; the first is number 1
+    # If the scanner stopped inside a list of numbers: the field, the item's index, and its position.
+    cdef readonly tuple bad_item
 
-cdef class _Scanner:
-    """Methods return the position after what they read and any space, or NULL to give up."""
-
+    cdef bytes body
+    cdef Text first, end
+    cdef object batch
     cdef dict keys
-    cdef object key_of, time_of, time
-    cdef bytes time_text
     cdef list rows
-    cdef Py_ssize_t count
-    cdef Text end
+    cdef Py_ssize_t accepted  # values that `batch.accepted` doesn't have yet
+    cdef double *numbers  # room for the list that is being read
+    cdef Py_ssize_t room
+    cdef cnp.ndarray shared
+    cdef Py_ssize_t shared_used
+    cdef bytes time_text  # the latest timestamp in quotes, which the next sample often repeats
+    cdef double time_seconds
+    cdef Py_ssize_t max_labels
+    cdef double max_weight, max_time
+    cdef Text next_clock_check
+    cdef long long turn_end
 
-    def __cinit__(self, dict keys, key_of, time_of):
-        self.keys, self.key_of, self.time_of = keys, key_of, time_of
-        self.rows = []
+    def __cinit__(self, bytes body not None, batch, dict keys):
+        self.body, self.batch, self.keys, self.rows = body, batch, keys, batch.rows
+        self.first = self.body
+        self.end = self.first + len(body)
+        self.next_clock_check = self.first
+        self.in_array = _space(self.first)[0] == b"["
+        limits = batch.limits
+        self.max_labels, self.max_weight = min(limits.max_labels, len(body)), limits.max_weight
+        self.max_time = batch.now + limits.max_future
+
+    def __dealloc__(self):
+        PyMem_Free(self.numbers)
+
+    def advance(self, Py_ssize_t position):
+        """Read on from 0, or from the end of a sample. True if it stops at a sample, false at the end.
+
+        Raises BadSeparator, and whatever `batch.key` and `batch.add_exemplar` raise.
+        """
+        if not 0 <= position <= self.end - self.first:
+            raise IndexError(position)
+        cdef Text p = self.first + position
+        self.bad_item = None
+        while p != NULL:
+            p = self.next_sample(_space(p))
+            if p == NULL:
+                self.count_accepted()
+                return False
+            self.number += 1
+            self.start = p - self.first
+            self.take_turns(p)
+            p = <Text>NULL if self.keys is None else self.sample(p)
+        self.count_accepted()
+        return True
+
+    cdef int count_accepted(self) except -1:
+        self.batch.accepted += self.accepted
+        self.accepted = 0
+        return 0
+
+    cdef inline Text next_sample(self, Text p) except? NULL:
+        """Passes over what separates samples. NULL at the end of the body."""
+        if not self.in_array:
+            return <Text>NULL if p == self.end else p
+        if p[0] == b"," or not self.number:
+            p = _space(p + 1)
+            if p[0] != b"]":
+                return p
+            if self.number:
+                raise BadSeparator(p - self.first, "trailing comma in array")
+        if p[0] != b"]":
+            raise BadSeparator(p - self.first, "expected ',' or ']'")
+        p = _space(p + 1)
+        if p != self.end:
+            raise BadSeparator(p - self.first, "trailing characters")
+        return NULL
+
+    cdef inline void take_turns(self, Text p) noexcept:
+        """Gives up the GIL now and then. A large body is read on a thread, beside the event loop."""
+        cdef timespec pause
+        if p - self.next_clock_check < CLOCK_CHECK_BYTES:
+            return
+        self.next_clock_check = p
+        if _nanoseconds() >= self.turn_end:
+            if self.turn_end:
+                pause.tv_sec, pause.tv_nsec = 0, PAUSE_NANOSECONDS
+                with nogil:
+                    nanosleep(&pause, NULL)
+            self.turn_end = _nanoseconds() + TURN_NANOSECONDS
 
     cdef Text sample(self, Text p) except? NULL:
-        cdef Text name = NULL, name_end = NULL, labels = NULL, labels_end = NULL, start
+        cdef Span name = Span(NULL, NULL), labels = name, trace = name
+        cdef unsigned seen = 0
         cdef double number = 0
-        cdef list array
-        values = time = None
+        cdef Field field
+        cdef Text start
+        values = weights = time = None
         if p[0] != b"{":
             return NULL
         while True:
             p = _space(p + 1)
-            if name == NULL and _field(&p, b'"name"', 6):
-                name = p
-                p = name_end = _string(p)
-            elif labels == NULL and _field(&p, b'"labels"', 8):
-                labels = p
-                p = labels_end = _flat_object(p)
-            elif values is None and _field(&p, b'"value"', 7):
+            field = _field(&p, self.end)
+            if field == UNKNOWN or seen & (1 << field):
+                return NULL
+            seen |= 1 << field
+            start = p
+            if p[0] == b"n":
+                p = _word(p, b"null")
+            elif field == NAME:
+                p = _string(p)
+                name = Span(start, p)
+            elif field == LABELS:
+                p = _labels_end(p, self.end)
+                labels = Span(start, p)
+            elif field == VALUE and values is None:
                 p = _number(p, &number)
                 values = number
-                self.count += 1
-            elif values is None and _field(&p, b'"values"', 8):
-                array = []
-                p = self.numbers(p, array)
-                values = array[0] if array else None
-            elif time is None and _field(&p, b'"timestamp"', 11):
-                start = p
-                p = _string(p) if p[0] == b'"' else _number(p, &number)
-                if p != NULL:
-                    time = self.timestamp(start[: p - start])
+            elif field == VALUES and values is None:
+                values = self.number_list(&p, "values")
+            elif field == WEIGHT and weights is None:
+                p = _number(p, &number)
+                weights = number
+            elif field == WEIGHTS and weights is None:
+                weights = self.number_list(&p, "weights")
+            elif field == TIMESTAMP:
+                p = self.timestamp(p, &number)
+                time = number
+            elif field == TRACE_ID:
+                p = _string(p)
+                trace = Span(start, p)
             else:
                 return NULL
             if p == NULL:
@@ -95,143 +194,186 @@ cdef class _Scanner:
             p = _space(p)
             if p[0] != b",":
                 break
-        if p[0] != b"}" or name == NULL or values is None:
+        if p[0] != b"}" or name.start == NULL or values is None:
             return NULL
-        self.rows.append((self.key(name, name_end - name, labels, labels_end - labels), values, None, time))
-        return _space(p + 1)
+        return p + 1 if self.add(name, labels, values, weights, time, trace) else NULL
 
-    cdef Text numbers(self, Text p, list result) except? NULL:
-        cdef Text close = <Text>memchr(p, b"]", self.end - p)
-        cdef cnp.npy_intp size = 1, i
-        if p[0] != b"[" or close == NULL:
-            return NULL
-        for i in range(close - p):
-            size += p[i] == b","
-        cdef cnp.ndarray array = cnp.PyArray_EMPTY(1, &size, cnp.NPY_FLOAT64, 0)
-        cdef double *data = <double *>cnp.PyArray_DATA(array)
+    cdef inline bint add(self, Span name, Span labels, values, weights, time, Span trace) except -1:
+        """Adds the rows that `Batch.add_one` and `Batch.add` would, or returns false."""
+        cdef bint single = type(values) is float
+        cdef cnp.npy_intp size = 1 if single else cnp.PyArray_DIM(<cnp.ndarray>values, 0)
+        if weights is not None:
+            weights = self.checked_weights(weights, single, size)
+            if weights is None:
+                return False
+        trace_id = "" if trace.start == NULL else _text(trace)
+        if trace_id is None:
+            return False
+        key = self.key(name, labels)
+        if key is None:
+            return False
+        if size:
+            if trace.start != NULL and trace_id:
+                self.batch.add_exemplar(key, values if single else _largest(values), trace_id, time)
+            row = (key, values, weights, time)
+            # A row can't be part of a cycle, so the garbage collector need not visit it.
+            PyObject_GC_UnTrack(<PyObject *>row)
+            self.rows.append(row)
+            self.accepted += size
+        return True
+
+    cdef object checked_weights(self, weights, bint single, cnp.npy_intp size):
+        """The weights in the form that the values have, or None."""
+        cdef cnp.ndarray array
+        cdef double *data
+        cdef Py_ssize_t i
+        if type(weights) is float:
+            if not least_weight <= <double>weights <= self.max_weight:
+                return None
+            if single:
+                return weights
+            array = _new_array(size)
+            array.fill(weights)
+            return array
+        array = weights
+        if single or cnp.PyArray_DIM(array, 0) != size:
+            return None
+        data = <double *>cnp.PyArray_DATA(array)
         for i in range(size):
-            p = _number(_space(p + 1), data + i)
+            if not least_weight <= data[i] <= self.max_weight:
+                return None
+        return array
+
+    cdef object number_list(self, Text *position, str field):
+        """Returns the array, and moves the position past it or to NULL."""
+        cdef Text p = position[0], item
+        cdef cnp.npy_intp size = 0
+        position[0] = NULL
+        if p[0] != b"[":
+            return None
+        p = _space(p + 1)
+        while size or p[0] != b"]":
+            if size == self.room:
+                self.grow()
+            item = p
+            p = _number(item, self.numbers + size)
+            if p != NULL:
+                p = _space(p)
+            if p == NULL or (p[0] != b"," and p[0] != b"]"):
+                self.bad_item = (field, size, item - self.first)
+                return None
+            size += 1
+            if p[0] == b"]":
+                break
+            p = _space(p + 1)
+            self.take_turns(p)
+        cdef cnp.ndarray array = self.new_array(size, p)
+        if size:
+            memcpy(cnp.PyArray_DATA(array), self.numbers, size * sizeof(double))
+        position[0] = p + 1
+        return array
+
+    cdef cnp.ndarray new_array(self, cnp.npy_intp size, Text p):
+        """Short lists share a buffer, since allocating one for each costs more than reading them."""
+        if size > SHORT_LIST or self.end - p < SHARED_BUFFER:
+            return _new_array(size)
+        if self.shared is None or self.shared_used + size > SHARED_BUFFER:
+            self.shared, self.shared_used = _new_array(SHARED_BUFFER), 0
+        cdef double *data = <double *>cnp.PyArray_DATA(self.shared) + self.shared_used
+        cdef cnp.ndarray array = cnp.PyArray_SimpleNewFromData(1, &size, cnp.NPY_FLOAT64, data)
+        cnp.set_array_base(array, self.shared)
+        self.shared_used += size
+        return array
+
+    cdef int grow(self) except -1:
+        cdef Py_ssize_t room = max(64, 4 * self.room)
+        cdef void *numbers = PyMem_Realloc(self.numbers, room * sizeof(double))
+        if numbers == NULL:
+            raise MemoryError()
+        self.numbers, self.room = <double *>numbers, room
+        return 0
+
+    cdef Text timestamp(self, Text start, double *seconds) except? NULL:
+        cdef Text p
+        if start[0] == b'"':
+            p = _string(start)
             if p == NULL:
                 return NULL
-            p = _space(p)
-            if p != close and p[0] != b",":
-                return NULL
-        result.append(array)
-        self.count += size
-        return p + 1
+            written = start[: p - start]
+            if written != self.time_text:
+                try:
+                    self.time_seconds = parse_time(unescape(written))
+                except (ValueError, msgspec.MsgspecError):
+                    return NULL
+                self.time_text = written
+            seconds[0] = self.time_seconds
+        else:
+            p = _number(start, seconds)
+            if seconds[0] >= milliseconds_from:
+                seconds[0] /= 1000
+        return p if 0 <= seconds[0] <= self.max_time else NULL
 
-    cdef object timestamp(self, bytes text):
-        if text != self.time_text:
-            self.time, self.time_text = self.time_of(text), text
-        return self.time
-
-    cdef object key(self, Text name, Py_ssize_t name_size, Text labels, Py_ssize_t labels_size):
+    cdef inline object key(self, Span name, Span labels):
+        """The series key, or None."""
+        cdef Py_ssize_t name_size = name.end - name.start, labels_size = labels.end - labels.start
         cdef bytes written = PyBytes_FromStringAndSize(NULL, name_size + labels_size)
-        memcpy(PyBytes_AS_STRING(written), name, name_size)
-        if labels != NULL:
-            memcpy(PyBytes_AS_STRING(written) + name_size, labels, labels_size)
+        memcpy(PyBytes_AS_STRING(written), name.start, name_size)
+        if labels_size:
+            memcpy(PyBytes_AS_STRING(written) + name_size, labels.start, labels_size)
         key = self.keys.get(written)
         if key is None:
-            key = self.key_of(written[:name_size], written[name_size:] or b"null")
+            name_text = _text(name)
+            label_texts = _labels(labels, self.max_labels) if labels_size else {}
+            if name_text is None or label_texts is None:
+                return None
+            key = self.batch.key(name_text, label_texts)
             # Padding could otherwise make the cache far larger than the series it stands for.
             if len(written) < 2 * len(key) + 128:
                 self.keys[written] = key
         return key
 
 
-cdef inline Text _space(Text p) noexcept:
-    while p[0] == b" " or p[0] == b"\n" or p[0] == b"\r" or p[0] == b"\t":
-        p += 1
-    return p
+cdef inline long long _nanoseconds() noexcept:
+    cdef timespec now
+    clock_gettime(CLOCK_MONOTONIC, &now)
+    return now.tv_sec * 1_000_000_000LL + now.tv_nsec
 
 
-cdef inline bint _field(Text *position, Text quoted, Py_ssize_t size) noexcept:
-    """If this field's name comes next, move on to its value."""
-    cdef Text p = position[0]
-    if p[0] != b'"' or p[1] != quoted[1] or strncmp(p, quoted, size):
+cdef inline cnp.ndarray _new_array(cnp.npy_intp size):
+    return cnp.PyArray_SimpleNew(1, &size, cnp.NPY_FLOAT64)
+
+
+cdef double _largest(cnp.ndarray values) noexcept:
+    cdef double *data = <double *>cnp.PyArray_DATA(values)
+    cdef double largest = data[0]
+    cdef Py_ssize_t i
+    for i in range(cnp.PyArray_DIM(values, 0)):
+        largest = max(largest, data[i])
+    return largest
+
+
+cdef inline bint _takes(Text *position, Text end, Text quoted, Py_ssize_t size) noexcept:
+    if end - position[0] < size or memcmp(position[0], quoted, size):
         return False
-    p = _space(p + size)
-    if p[0] != b":":
-        return False
-    position[0] = _space(p + 1)
+    position[0] += size
     return True
 
 
-cdef inline Text _string(Text p) noexcept:
-    """Finds the end only: a real decoder reads each new name and set of labels."""
-    if p[0] != b'"':
-        return NULL
-    p += 1
-    while p[0] != b'"':
-        p += p[0] == b"\\"
-        if p[0] == 0:
-            return NULL
-        p += 1
-    return p + 1
-
-
-cdef inline Text _flat_object(Text p) noexcept:
-    if p[0] != b"{":
-        return NULL
-    p += 1
-    while p != NULL and p[0] != b"}":
-        if p[0] == b'"':
-            p = _string(p)
-        elif p[0] == b":" or p[0] == b"," or _space(p) != p:
-            p += 1
-        else:
-            return NULL
-    if p == NULL:
-        return NULL
-    return p + 1
-
-
-cdef inline bint _is_digit(char c) noexcept:
-    return <unsigned char>(c - 48) < 10
-
-
-cdef inline Text _digits(Text p, uint64_t *number) noexcept:
-    """Appends one or more digits to a number, which may wrap."""
-    cdef uint64_t value = number[0]
-    if not _is_digit(p[0]):
-        return NULL
-    while _is_digit(p[0]):
-        value = value * 10 + (p[0] - 48)
-        p += 1
-    number[0] = value
-    return p
-
-
-cdef inline Text _number(Text start, double *out) except? NULL:
-    cdef bint negative = start[0] == b"-", short_enough
-    cdef Text first = start + negative, mark
-    cdef uint64_t digits = 0, power = 0
-    cdef long exponent = 0
-    cdef char *stop
-    cdef Text p = _digits(first, &digits)
-    if p == NULL or (first[0] == b"0" and p - first > 1):
-        return NULL
-    if p[0] == b".":
-        mark = p + 1
-        p = _digits(mark, &digits)
-        if p == NULL:
-            return NULL
-        exponent = mark - p
-    # 19 digits always fit, and zeros in front don't count.
-    while p - first > 19 and (first[0] == b"0" or first[0] == b"."):
-        first += 1
-    short_enough = p - first <= 19
-    if p[0] == b"e" or p[0] == b"E":
-        mark = p + 1
-        p = _digits(mark + (mark[0] == b"-" or mark[0] == b"+"), &power)
-        if p == NULL or p - mark > 5:
-            return NULL
-        exponent += -<long>power if mark[0] == b"-" else <long>power
-    if short_enough and decimal_to_double(digits, exponent, out):
-        if negative:
-            out[0] = -out[0]
-        return p
-    if p - start > 64:
-        return NULL
-    out[0] = PyOS_string_to_double(start, &stop, NULL)
-    return p if isfinite(out[0]) else NULL
+cdef inline Field _field(Text *position, Text end) noexcept:
+    """Which field's name comes next. Moves on to its value."""
+    cdef Field field = (
+        NAME if _takes(position, end, b'"name"', 6)
+        else LABELS if _takes(position, end, b'"labels"', 8)
+        else VALUE if _takes(position, end, b'"value"', 7)
+        else VALUES if _takes(position, end, b'"values"', 8)
+        else TIMESTAMP if _takes(position, end, b'"timestamp"', 11)
+        else WEIGHT if _takes(position, end, b'"weight"', 8)
+        else WEIGHTS if _takes(position, end, b'"weights"', 9)
+        else TRACE_ID if _takes(position, end, b'"trace_id"', 10)
+        else UNKNOWN
+    )
+    cdef Text p = _space(position[0])
+    if p[0] != b":":
+        return UNKNOWN
+    position[0] = _space(p + 1)
+    return field

@@ -1,91 +1,123 @@
-"""JSON and NDJSON samples."""
+"""JSON and NDJSON samples.
 
-import contextlib
+The compiled scanner reads the samples that are plainly right. Each of the others is read here, alone,
+by a general decoder that defines what is valid. So a fault costs little more than the scan up to it.
+"""
+
 import re
 from typing import TypeAlias
 
 import msgspec
 
 from app.errors import InvalidInput, LimitExceeded, OgiveError, shown
-from app.formats._scan import scan
+from app.formats._scan import BadSeparator, Scanner, outline
 from app.formats.batch import Batch
-from app.formats.json_errors import check_depth, check_repeats, explain
-from app.series.identity import series_key
+from app.formats.json_errors import (
+    DECODE_ERRORS,
+    check_repeats,
+    malformed,
+    syntax_error,
+    too_deep,
+    wrong_field,
+    wrong_type,
+)
 from app.series.times import parse_time
 
 # From a name and its labels, as they were written, to the series key.
-KeyCache: TypeAlias = dict[tuple[str, bytes] | bytes, bytes]
-_LONGEST_CACHED = 512
-_ARRAY = re.compile(rb"\s*\[")
+KeyCache: TypeAlias = dict[bytes, bytes]
+# The status of a refusal at a series cap. It is about the whole request, and names no sample.
+_TOO_MANY_SERIES = 422
+_ONLY_SPACE = re.compile(rb"\s*\Z")
 
 
 class Sample(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     name: str
-    # Left as written: most requests repeat series, and a cache hit then needs no dictionary.
+    # Left as written, since a number's digits are the label's text.
     labels: msgspec.Raw = msgspec.Raw(b"null")
     value: float | None = None
     values: list[float] | None = None
     weight: float | None = None
     weights: list[float] | None = None
     timestamp: float | str | None = None
+    trace_id: str | None = None
 
 
-_one = msgspec.json.Decoder(Sample)
-_many = msgspec.json.Decoder(list[Sample])
-_name = msgspec.json.Decoder(str)
-_time = msgspec.json.Decoder(float | str)
-_labels = msgspec.json.Decoder(dict[str, str] | None)
+_sample = msgspec.json.Decoder(Sample)
+_number = msgspec.json.Decoder(float)
+_string = msgspec.json.Decoder(str)
+_members = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
-def decode_json(body: bytes, batch: Batch, keys: KeyCache) -> None:
-    """Fill the batch from UTF-8 JSON: a sample, an array of them, or one a line. The caller bounds `keys`."""
+def decode_json(body: bytes, batch: Batch, keys: KeyCache | None) -> None:
+    """Fill the batch from UTF-8 JSON: a sample, an array of them, or one a line.
 
-    def key_of(name: bytes, labels: bytes) -> bytes:
-        return series_key(_name.decode(name), _decode_labels(labels, batch), batch.limits)
-
-    def time_of(text: bytes) -> float:
-        batch.check_time(timestamp := parse_time(_time.decode(text)))
-        return timestamp
-
+    The caller bounds `keys`. With None in its place, the general decoder reads every sample.
+    """
+    scanner, position = Scanner(body, batch, keys), 0
     try:
-        scanned = scan(body, keys, key_of, time_of)
-    except (OgiveError, ValueError, msgspec.MsgspecError):
-        scanned = None
-    if scanned:
-        batch.rows += scanned[0]
-        batch.accepted += scanned[1]
-    else:
-        decode_any_json(body, batch, keys)
-
-
-def decode_any_json(body: bytes, batch: Batch, keys: KeyCache) -> None:
-    """The general decoder, which defines what is valid and says what is not."""
-    is_array = bool(_ARRAY.match(body))
-    try:
-        samples = _many.decode(body) if is_array else _one.decode_lines(body)
-    except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
-        check_depth(body, batch.limits.max_json_depth)
-        raise explain(body, error, Sample, is_array) from None
-    if not samples and not is_array:
+        while scanner.advance(position):
+            position = _read_sample(body, scanner, batch)
+    except BadSeparator as error:
+        raise malformed(body, *error.args) from None
+    except _WrongType as error:
+        line = body.count(b"\n", 0, scanner.start) + 1
+        place = f"sample {scanner.number}" if scanner.in_array else f"line {line}"
+        raise InvalidInput(str(error) if _is_alone(body, scanner) else f"{place}: {error}") from None
+    except OgiveError as error:
+        names_its_place = error.code == "invalid_json" or error.status == _TOO_MANY_SERIES
+        if not (names_its_place or _is_alone(body, scanner)):
+            error.message = f"sample {scanner.number}: {error.message}"
+        raise
+    if not (scanner.number or scanner.in_array):
         raise InvalidInput('the body is empty; send a sample such as {"name": "latency", "value": 12.5}')
-    for number, sample in enumerate(samples, 1):
-        try:
-            _add(sample, batch, keys)
-        except OgiveError as error:
-            if len(samples) > 1:
-                error.message = f"sample {number}: {error.message}"
-            raise
-    if body.count(b'"value"') + body.count(b'"values"') > len(samples):
-        check_depth(body, batch.limits.max_json_depth)
-        check_repeats(body, "a sample")
 
 
-def _add(sample: Sample, batch: Batch, keys: KeyCache) -> None:
-    written = (sample.name, bytes(sample.labels))
-    if (key := keys.get(written)) is None:
-        key = series_key(sample.name, _decode_labels(written[1], batch), batch.limits)
-        if len(written[1]) <= _LONGEST_CACHED:
-            keys[written] = key
+class _WrongType(Exception):
+    """Valid JSON that is not a sample."""
+
+
+def _is_alone(body: bytes, scanner: Scanner) -> bool:
+    if scanner.in_array or scanner.number > 1:
+        return False
+    return bool(_ONLY_SPACE.match(body, outline(body, scanner.start)[0]))
+
+
+def _read_sample(body: bytes, scanner: Scanner, batch: Batch) -> int:
+    """Add the sample at which the scanner stopped, and return its end."""
+    if scanner.bad_item:
+        _check_item(body, *scanner.bad_item)
+    start = scanner.start
+    end, depth, commas = outline(body, start)
+    if depth + scanner.in_array > batch.limits.max_json_depth:
+        raise too_deep(batch.limits.max_json_depth)
+    text = body[start:end]
+    try:
+        sample = _sample.decode(text)
+    except msgspec.ValidationError as error:
+        raise _WrongType(wrong_field(text, error, Sample)) from None
+    except DECODE_ERRORS as error:
+        raise syntax_error(body, start, end, error) from None
+    if len(_members.decode(text)) <= commas:
+        check_repeats(text)
+    _add(sample, batch)
+    return end
+
+
+def _check_item(body: bytes, field: str, index: int, start: int) -> None:
+    """Refuse a bad item of a list without decoding the items before it, which may be millions."""
+    end, depth, _ = outline(body, start)
+    if depth:  # it may be nested too deeply, which is checked for the sample as a whole
+        return
+    try:
+        _number.decode(body[start:end])
+    except msgspec.ValidationError as error:
+        raise _WrongType(f"{field}[{index}]: {wrong_type(body[start:end], str(error))}") from None
+    except DECODE_ERRORS as error:
+        raise syntax_error(body, start, end, error) from None
+
+
+def _add(sample: Sample, batch: Batch) -> None:
+    key = batch.key(sample.name, _decode_labels(bytes(sample.labels), batch.limits.max_labels))
     timestamp = None
     if sample.timestamp is not None:
         try:
@@ -98,36 +130,41 @@ def _add(sample: Sample, batch: Batch, keys: KeyCache) -> None:
         raise InvalidInput(f"expected either `value`, a number, or `values`, a list of numbers; got {got}")
     if sample.weight is not None and sample.weights is not None:
         raise InvalidInput("expected either `weight` or `weights`; got both")
-    if sample.value is not None and sample.weights is None:
-        batch.add_one(key, sample.value, sample.weight, timestamp)
-        return
     values = sample.values if sample.value is None else [sample.value]
     assert values is not None
-    weights = sample.weights if sample.weight is None else [sample.weight] * len(values)
-    batch.add(key, values, weights, timestamp)
-
-
-def _decode_labels(text: bytes, batch: Batch) -> dict[str, str]:
-    # Each label has four quotes of its own. Counting them spares a dictionary that is sure to be refused.
-    if len(text) > _LONGEST_CACHED:
-        count = (text.count(b'"') - text.count(b'\\"')) // 4 - text.count(b'""')
-        if count > (limit := batch.limits.max_labels):
-            raise LimitExceeded("max_labels", f"labels: at most {limit} a series, got {count} or more")
-    try:
-        labels = _labels.decode(text) or {}
-    except (msgspec.MsgspecError, UnicodeError, RecursionError):
-        check_depth(text, batch.limits.max_json_depth, outer=1)
+    if sample.value is not None and sample.weights is None:
+        batch.add_one(key, sample.value, sample.weight, timestamp)
     else:
-        if text.count(b'"') > 4 * len(labels):
-            check_repeats(text, "labels")
-        return labels
-    with contextlib.suppress(msgspec.MsgspecError, UnicodeError):
-        for label, value in msgspec.json.decode(text, type=dict[str, msgspec.Raw]).items():
-            if not bytes(value).startswith(b'"'):
-                got = shown(bytes(value))
-                raise InvalidInput(
-                    f"labels: the value of {shown(label)} must be a string in quotes, got {got}"
-                )
-    raise InvalidInput(
-        f'labels: expected an object of UTF-8 strings, such as {{"host": "a"}}, got {shown(text)}'
-    )
+        weights = sample.weights if sample.weight is None else [sample.weight] * len(values)
+        batch.add(key, values, weights, timestamp)
+    if sample.trace_id and values:
+        batch.add_exemplar(key, max(values), sample.trace_id, timestamp)
+
+
+def _decode_labels(text: bytes, limit: int) -> dict[str, str]:
+    if text == b"null":
+        return {}
+    commas = outline(text)[2]
+    # Counting first spares a large dictionary that is sure to be refused. An empty label doesn't count.
+    if text.startswith(b"{") and (count := commas + 1 - text.count(b'""') - text.count(b"null")) > limit:
+        raise LimitExceeded("max_labels", f"labels: at most {limit} a series, got {count} or more")
+    try:
+        labels = {label: _label_value(label, bytes(value)) for label, value in _members.decode(text).items()}
+    except DECODE_ERRORS:
+        raise InvalidInput(
+            f'labels: expected an object of UTF-8 strings, such as {{"host": "a"}}, got {shown(text)}'
+        ) from None
+    if 0 < len(labels) <= commas:
+        check_repeats(text, "labels: ")
+    return labels
+
+
+def _label_value(label: str, written: bytes) -> str:
+    if written.startswith(b'"'):
+        return _string.decode(written)
+    if written.startswith((b"[", b"{")):
+        raise InvalidInput(
+            f"labels: the value of {shown(label)} must be a string, a number, true, false or null, "
+            f"got {shown(written)}"
+        )
+    return "" if written == b"null" else written.decode()

@@ -63,7 +63,19 @@ def test_weights_and_label_order(replica):
         ('{"name":"m","value":1,"weight":0}', ["weight", "above zero", "got 0"]),
         ('{"name":"m","values":[1,2],"weights":[1,-2]}', ["weight", "-2"]),
         ('{"name":"m","values":[1,2],"weights":[1]}', ["weights", "2 values", "got 1"]),
-        ('{"name":"m","value":1,"labels":{"status":200}}', ["'status'", "string", "200"]),
+        ('{"name":"m","value":1,"labels":{"status":[200]}}', ["'status'", "string", "[200]"]),
+        ('{"name":"m","value":1,"name":"n"}', ["sample 2", "'name'", "2 times"]),
+        ('{"name":"m","value":1,"n\\u0061me":"n"}', ["'name'", "2 times"]),
+        ('{"name":"m","value":1,"labels":{"a":"1"},"labels":null}', ["'labels'", "2 times"]),
+        ('{"name":"m","value":1,"weight":2,"weight":3}', ["'weight'", "2 times"]),
+        ('{"name":"m","value":1,"timestamp":5,"timestamp":5}', ["'timestamp'", "2 times"]),
+        ('{"name":"m","value":1,"labels":{"a":null,"a":2}}', ["labels", "'a'", "2 times"]),
+        ('{"name":"m","value":1,"trace_id":7}', ["trace_id", "a string", "7"]),
+        (f'{{"name":"m","value":1,"trace_id":"{"a" * 129}"}}', ["sample 2", "trace_id", "128"]),
+        ('{"name":"m","values":[1,[2]]}', ["values[1]", "[2]"]),
+        ('{"name":"m","values":[1,nan]}', ["finite", "nan"]),
+        ('{"name":"m","value":1},', ["trailing comma"]),
+        ('{"name":"m","value":1} {}', ["expected ','"]),
         ('{"name":"m","values":[1],"values":[2,3]}', ["'values'", "2 times"]),
         ('{"name":"m","value":1,"labels":{"a":"1","a":"2"}}', ["labels", "'a'", "2 times"]),
         ('{"name":"m","value":1,"timestamp":"2026-01-31"}', ["2026-01-31T00:00:00Z"]),
@@ -82,6 +94,15 @@ def test_one_bad_sample_refuses_the_whole_request(replica, sample, words):
     assert response.status_code == 400
     assert all(word in response.json()["error"]["message"] for word in words), response.text
     assert replica.get("/v1/series")["series"] == []
+
+
+@pytest.mark.parametrize("name_field", ["name", "n\\u0061me"], ids=["scanner", "general decoder"])
+def test_numbers_and_booleans_are_labels_as_written_and_null_is_none(replica, name_field):
+    labels = '{"status":200,"ok":true,"cached":false,"user":null,"version":1.10}'
+    assert replica.post(f'{{"{name_field}":"m","labels":{labels},"value":1}}').status_code == 200
+    expected = {"status": "200", "ok": "true", "cached": "false", "version": "1.10"}
+    replica.write("m", [2], labels=expected)
+    assert replica.get("/v1/series")["series"] == [{"name": "m", "labels": expected}]
 
 
 def test_ndjson_errors_name_the_line(replica):
