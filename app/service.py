@@ -173,6 +173,7 @@ class Service:
     async def _store_answers(self) -> bool:
         try:
             await self.deletions.poll()
+            await self.store.connection.check_writable(self.store.meta.keys.store)
         except StoreError:
             return False
         return True

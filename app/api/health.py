@@ -15,7 +15,10 @@ def add_health(app: FastAPI, service: Service) -> None:
         return json_response({"status": "ok"})
 
     async def readiness() -> Response:
-        """Whether this replica takes writes. In an outage of the store it does until its memory is full."""
+        """Whether this replica takes writes. In an outage of the store it does until its memory is full.
+
+        `store` is "up" only while the store takes writes, which a demoted or full one doesn't.
+        """
         if service.head.is_full():
             raise Unavailable(
                 "samples are waiting for the store, and there is no room for more", code="not_ready"

@@ -1,16 +1,16 @@
 """From a store URL to a redis-py client, for one server, a Sentinel group or a cluster."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from redis.asyncio import Redis, RedisCluster, Sentinel
-from redis.asyncio.cluster import ClusterNode
+from redis.asyncio import Redis, Sentinel
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from app.errors import StartupError, shown
 
+Endpoint: TypeAlias = tuple[str, int]  # host and port
 _SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel", "redis+cluster", "rediss+cluster")
 _TLS_OPTIONS = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile", "ssl_cert_reqs", "ssl_check_hostname")
 _OPTIONS = (*_TLS_OPTIONS, "db", "username", "password", "sentinel_username", "sentinel_password")
@@ -19,7 +19,7 @@ _OPTIONS = (*_TLS_OPTIONS, "db", "username", "password", "sentinel_username", "s
 @dataclass(slots=True)
 class Address:
     kind: str  # "server", "sentinel" or "cluster"
-    nodes: list[tuple[str, int]] = field(default_factory=list)
+    nodes: list[Endpoint] = field(default_factory=list)
     socket: str | None = None
     service: str = ""
     tls: dict[str, Any] = field(default_factory=dict)
@@ -31,7 +31,8 @@ class Address:
         """Where it is, with no credentials."""
         return self.socket or ",".join(f"{host}:{port}" for host, port in self.nodes)
 
-    def client(self, timeout: float) -> Redis | RedisCluster:
+    def client(self, timeout: float, node: Endpoint | None = None) -> Redis:
+        """For a cluster, the client of one node."""
         options: dict[str, Any] = {
             "socket_timeout": timeout,
             "socket_connect_timeout": timeout,
@@ -43,9 +44,8 @@ class Address:
         }
         logged_in: dict[str, Any] = {**options, **self.login}
         if self.kind == "cluster":
-            nodes = [ClusterNode(host, port) for host, port in self.nodes]
-            # The nodes that are up go on serving their shards while one is down.
-            return RedisCluster(startup_nodes=nodes, require_full_coverage=False, **logged_in)
+            host, port = node or self.nodes[0]
+            return Redis(host=host, port=port, **logged_in)
         if self.kind == "sentinel":
             # A dead sentinel must not use up the time that the whole call has.
             asking = options | self.sentinel_login | {"socket_timeout": 1, "socket_connect_timeout": 1}

@@ -1,12 +1,17 @@
-"""A Redis Cluster and a Sentinel group on loopback."""
+"""Redis on loopback as a cluster, a Sentinel group, and a pair behind one address."""
 
 import contextlib
 
 import redis
 
 from tests.support.processes import Redis, free_port, wait_until
+from tests.support.proxy import Proxy
 
 _DURABLE = ("--appendonly", "yes", "--appendfsync", "always", "--repl-diskless-sync-delay", "0")
+_CLUSTERED = (
+    *("--cluster-enabled", "yes", "--cluster-node-timeout", "2000"),
+    *("--cluster-allow-replica-migration", "no"),  # a master that gives up its last slot stays a master
+)
 
 
 class Group(contextlib.ExitStack):
@@ -40,28 +45,82 @@ class Cluster(Group):
         super().__init__(folder, program)
         self.replicas = replicas
 
+    def _add_member(self):
+        bus = free_port()
+        node = self.add(*_CLUSTERED, "--cluster-port", bus, *_DURABLE)
+        node.id = node.client.execute_command("CLUSTER", "MYID")
+        if node is self.nodes[0]:
+            self._meeting_point = ("127.0.0.1", node.port, bus)
+        return node
+
     def build(self):
-        buses = [free_port() for _ in range(6 if self.replicas else 3)]
-        flags = ("--cluster-enabled", "yes", "--cluster-node-timeout", "2000", *_DURABLE)
-        nodes = [self.add(*flags, "--cluster-port", bus) for bus in buses]
+        nodes = [self._add_member() for _ in range(6 if self.replicas else 3)]
         for node, slots in zip(nodes, ((0, 5460), (5461, 10922), (10923, 16383)), strict=False):
             node.client.execute_command("CLUSTER", "ADDSLOTSRANGE", *slots)
-        for node in nodes[1:]:
-            node.client.execute_command("CLUSTER", "MEET", "127.0.0.1", nodes[0].port, buses[0])
-        ids = [node.client.execute_command("CLUSTER", "MYID") for node in nodes]
-        wait_until(lambda: all(self._knows(node, ids) for node in nodes), what="the cluster")
-        for replica, master in zip(nodes[3:], ids, strict=False):
-            replica.client.execute_command("CLUSTER", "REPLICATE", master)
+        self._meet(nodes[1:])
+        for replica, master in zip(nodes[3:], nodes, strict=False):
+            replica.client.execute_command("CLUSTER", "REPLICATE", master.id)
         wait_until(lambda: all(map(_in_step, nodes[3:])), what="the replicas")
         self.master = nodes[0]
         self.url = "redis+cluster://" + ",".join(f"127.0.0.1:{node.port}" for node in nodes)
 
-    @staticmethod
-    def _knows(node, ids):
+    def add_master(self):
+        """A new master, with no slots."""
+        node = self._add_member()
+        self._meet([node])
+        return node
+
+    def _meet(self, newcomers):
+        for node in newcomers:
+            node.client.execute_command("CLUSTER", "MEET", *self._meeting_point)
+        wait_until(lambda: all(map(self._knows_all, self.nodes)), what="the cluster")
+
+    def _knows_all(self, node):
         known = node.client.execute_command("CLUSTER", "NODES")
-        return all(id_ in known for id_ in ids) and b"state:ok" in node.client.execute_command(
-            "CLUSTER", "INFO"
-        )
+        state = node.client.execute_command("CLUSTER", "INFO")
+        return all(other.id in known for other in self.nodes) and b"state:ok" in state
+
+    def owner(self, slot):
+        ranges = self.master.client.execute_command("CLUSTER", "SLOTS")
+        [port] = [master[1] for first, last, master, *_ in ranges if first <= slot <= last]
+        return next(node for node in self.nodes if node.port == port)
+
+    @contextlib.contextmanager
+    def migrating(self, slot, target):
+        """Move a slot as redis-cli does. The body gets a function that moves some keys, and says how many."""
+        source = self.owner(slot)
+        target.client.execute_command("CLUSTER", "SETSLOT", slot, "IMPORTING", source.id)
+        source.client.execute_command("CLUSTER", "SETSLOT", slot, "MIGRATING", target.id)
+
+        def move(count):
+            if keys := source.client.execute_command("CLUSTER", "GETKEYSINSLOT", slot, count):
+                source.client.migrate("127.0.0.1", target.port, keys, 0, 10_000)
+            return len(keys)
+
+        yield move
+        while move(1000):
+            pass
+        for node in dict.fromkeys((target, source, *self.nodes)):
+            node.client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", target.id)
+
+
+class OneAddress(Group):
+    """A master and a replica behind one address, as with ElastiCache or a Kubernetes Service."""
+
+    def build(self):
+        self.master = self.add(*_DURABLE)
+        self.replica = self.add(*_DURABLE, "--replicaof", "127.0.0.1", self.master.port)
+        wait_until(lambda: _in_step(self.replica), what="the replica")
+        self._proxy = self.enter_context(Proxy(self.master.port))
+        self.url = self._proxy.url
+
+    def fail_over(self):
+        """The two swap roles with nothing lost. Connections that are open stay on the demoted one."""
+        wait_until(lambda: _in_step(self.replica), what="the replica")
+        self.master.client.execute_command("FAILOVER")
+        self.master, self.replica = self.replica, self.master
+        wait_until(lambda: _in_step(self.replica), what="the failover")
+        self._proxy.target = self.master.port
 
 
 class Sentinels(Group):
