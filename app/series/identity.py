@@ -22,18 +22,21 @@ def series_key(name: str, labels: Mapping[str, str], limits: Limits) -> bytes:
     if not name:
         raise InvalidInput("name: must not be empty")
     fields = [_encoded(name, "name", "max_name_bytes", limits.max_name_bytes)]
-    present = sorted(label for label, value in labels.items() if value)
+    present = sorted(filter(labels.get, labels))
     if len(present) > limits.max_labels:
         raise LimitExceeded("max_labels", f"labels: at most {limits.max_labels} a series, got {len(present)}")
+    longest_name, longest_value = limits.max_label_name_bytes, limits.max_label_value_bytes
     for label in present:
+        value = labels[label]
         if not label or label == NAME:
             raise InvalidInput(f"labels: a label can't be called {shown(label)}")
-        fields.append(_encoded(label, "label name", "max_label_name_bytes", limits.max_label_name_bytes))
-        fields.append(
-            _encoded(
-                labels[label], f"label {shown(label)}", "max_label_value_bytes", limits.max_label_value_bytes
-            )
-        )
+        # Short ASCII is the usual case, and needs none of the checks or their messages.
+        if label.isascii() and value.isascii() and len(label) <= longest_name and len(value) <= longest_value:
+            fields.append(label.encode())
+            fields.append(value.encode())
+        else:
+            fields.append(_encoded(label, "label name", "max_label_name_bytes", longest_name))
+            fields.append(_encoded(value, f"label {shown(label)}", "max_label_value_bytes", longest_value))
     return SEPARATOR.join(fields)
 
 
