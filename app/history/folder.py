@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from app.errors import shown
+from app.fsync import sync_folder
 from app.history.storage import File, FileMissing, HistoryError, HistoryFull
 
 
@@ -96,19 +97,6 @@ class FolderStorage:
             gone = error.errno == errno.ENOENT and not os.path.isdir(self.root)
             reason = "the folder is gone; is its volume mounted?" if gone else error.strerror or error
             raise kind(f"can't {action} in {self}: {reason}") from None
-
-
-def sync_folder(folder: Path) -> None:
-    """A new name survives a power cut only once its folder is synced."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        # Some network file systems can't sync a folder. Their server has made the name durable.
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-            raise
-    finally:
-        os.close(descriptor)
 
 
 def _make_folder(folder: Path) -> None:
