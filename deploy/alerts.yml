@@ -2,13 +2,15 @@ groups:
   - name: ogive
     rules:
       - alert: OgiveDown
-        expr: up{job=~"ogive|ogive-fleet"} == 0
+        expr: up{job=~"ogive|ogive-fleet"} == 0 or ogive_worker_up == 0
         for: 2m
         labels:
           severity: critical
         annotations:
-          summary: "Prometheus can't scrape {{ $labels.instance }}."
-          description: The server is down, or the read token is wrong. The Targets page shows which.
+          summary: "Prometheus can't scrape {{ with $labels.worker }}worker {{ . }} of {{ end }}{{ $labels.instance }}."
+          description: >-
+            The server is down, or the read token is wrong; the Targets page shows which.
+            If a worker is named, it is stuck or keeps ending, and the server's log may say why.
 
       - alert: OgiveSnapshotStale
         # Against the time of the scrape, so that a server that is down raises only OgiveDown.

@@ -55,3 +55,5 @@ class Route:
             responses=ERRORS if is_model else {200: {"content": self.answer}, **ERRORS},
             openapi_extra=extra,
         )
+        if self.method == "GET":
+            app.add_api_route(self.path, endpoint, methods=["HEAD"], include_in_schema=False)

@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
+from app.api.prometheus.peers import Inbox, new_inbox
 from app.errors import StartupError
 from app.server.sockets import Sockets, bind, describe
-from app.server.worker import configure_logging, run_worker
+from app.server.worker import Supervised, configure_logging, run_worker
 from app.service import Service
 from app.settings import Settings
 from app.store.address import Address
@@ -66,8 +67,10 @@ def _supervise(settings: Settings, address: Address, sockets: Sockets) -> bool:
         if name != signal.SIGHUP or signal.getsignal(name) != signal.SIG_IGN:
             signal.signal(name, lambda number, _: stopping.append(number))
 
+    inboxes = [new_inbox() for _ in range(settings.workers)]
+
     def start(number: int) -> BaseProcess:
-        process = context.Process(target=_work, args=(settings, address, sockets, number))
+        process = context.Process(target=_work, args=(settings, address, sockets, number, inboxes))
         process.start()
         return process
 
@@ -89,13 +92,12 @@ def _supervise(settings: Settings, address: Address, sockets: Sockets) -> bool:
     return all(worker.exitcode in (0, -signal.SIGTERM) for worker in workers)
 
 
-def _work(settings: Settings, address: Address, sockets: Sockets, number: int) -> None:
+def _work(settings: Settings, address: Address, sockets: Sockets, number: int, inboxes: list[Inbox]) -> None:
     configure_logging(settings)
     parent = multiprocessing.parent_process()
+    supervised = Supervised(number, inboxes, parent.sentinel if parent else None)
     try:
-        whole = run_worker(
-            settings, address, sockets, lambda: None, number, parent.sentinel if parent else None
-        )
+        whole = run_worker(settings, address, sockets, lambda: None, supervised)
     except StartupError as error:
         sys.exit(f"ogive: {error}")
     sys.exit(0 if whole else 1)

@@ -5,11 +5,15 @@ import contextlib
 import gc
 import logging
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import uvicorn
 import uvloop
+from starlette.types import ASGIApp, Receive, Scope, Send
 
+from app.api.prometheus.own import own_report
+from app.api.prometheus.peers import Inbox, Peers
 from app.api.protocol import guarded_protocol
 from app.main import create_app
 from app.server.sockets import Sockets
@@ -23,6 +27,14 @@ _REQUEST_GRACE = 10
 _KEEP_ALIVE = 75
 # A collection stops the loop. Young ones stay small, and a full one, which walks every series, is rare.
 _GC_THRESHOLDS = (5000, 3, 5000)
+
+
+class Supervised(NamedTuple):
+    """What one of several workers gets from its supervisor."""
+
+    number: int
+    inboxes: Sequence[Inbox]  # of every worker
+    parent: int | None  # a descriptor that closes when the supervisor ends
 
 
 class _Server(uvicorn.Server):
@@ -44,11 +56,18 @@ def run_worker(
     address: Address,
     sockets: Sockets,
     on_ready: Callable[[], None],
-    number: int | None = None,
-    parent: int | None = None,
+    supervised: Supervised | None = None,
 ) -> bool:
-    """Serve until a signal comes, or the descriptor `parent` closes. False if samples were lost."""
-    return uvloop.run(_serve(settings, address, sockets, on_ready, number, parent))
+    """Serve until a signal comes, or the supervisor ends. False if samples were lost."""
+    return uvloop.run(_serve(settings, address, sockets, on_ready, supervised))
+
+
+def _with_peers(app: ASGIApp, peers: Peers) -> ASGIApp:
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        scope["peers"] = peers
+        await app(scope, receive, send)
+
+    return serve
 
 
 async def _serve(
@@ -56,13 +75,15 @@ async def _serve(
     address: Address,
     sockets: Sockets,
     on_ready: Callable[[], None],
-    number: int | None,
-    parent: int | None,
+    supervised: Supervised | None,
 ) -> bool:
     service = await Service(settings, address).open()
-    service.worker = number
+    app, parent = create_app(service), None
+    if supervised:
+        service.worker, parent = supervised.number, supervised.parent
+        app = _with_peers(app, Peers(supervised.inboxes, supervised.number, lambda: own_report(service)))
     config = uvicorn.Config(
-        create_app(service),
+        app,
         http=guarded_protocol(settings.upload_timeout, service.telemetry),
         ws="none",
         lifespan="off",

@@ -1,3 +1,4 @@
+import asyncio
 import math
 
 import pytest
@@ -141,3 +142,41 @@ def test_negotiation():
         "application/openmetrics-text;q=0.1,text/plain",
     ):
         assert negotiate(accept) == TEXT
+
+
+def test_head_gives_the_headers_of_get(server):
+    for path in ("/metrics", "/v1/series"):
+        head = server.http.head(path)
+        assert (head.status_code, head.content) == (200, b"")
+        assert head.headers["content-type"] == server.http.get(path).headers["content-type"]
+
+
+def test_openmetrics_names_its_escaping(replica):
+    accept = {"accept": "application/openmetrics-text;version=1.0.0;escaping=allow-utf-8"}
+    assert (
+        "; escaping=underscores" in replica.request("GET", "/metrics", headers=accept).headers["content-type"]
+    )
+
+
+def test_gzip_is_used_only_if_accepted(replica):
+    replica.post([{"name": "m", "labels": {"n": f"{n:0500}"}, "value": 1} for n in range(30)])
+    accepted = ["gzip", "br, GZIP; q=0.5", "*", "x-gzip"]
+    for offer in (*accepted, "", "identity", "gzip;q=0", "gzip; q=0.000, *", "*;q=0", "notgzip"):
+        response = replica.request("GET", "/metrics", headers={"accept-encoding": offer})
+        assert ("content-encoding" in response.headers) == (offer in accepted), offer
+
+
+@pytest.mark.parametrize("timeout", ["0.05", "soon", "0", "nan"])
+def test_a_scrape_answers_within_the_scrapers_timeout(replica, monkeypatch, timeout):
+    replica.write("m", [1])
+    read = replica.service.engine.scrape
+
+    async def slow_read(*arguments):
+        await asyncio.sleep(0.2)
+        return await read(*arguments)
+
+    monkeypatch.setattr(replica.service.engine, "scrape", slow_read)
+    text = replica.request("GET", "/metrics", headers={"x-prometheus-scrape-timeout-seconds": timeout}).text
+    cut_short = timeout == "0.05"
+    assert f"ogive_scrape_partial {cut_short:d}" in text and ("m_count 1" in text) != cut_short
+    assert "ogive_samples_accepted_total 1" in text

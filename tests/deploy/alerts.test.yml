@@ -31,6 +31,32 @@ tests:
         exp_samples:
           - {labels: '{alertname="OgiveDown",severity="critical"}', value: 1}
 
+  - name: one worker is stuck, and another stores nothing
+    interval: 1m
+    input_series:
+      - {series: 'up{job="ogive",instance="a"}', values: 1x10}
+      - {series: 'ogive_worker_up{instance="a",worker="0"}', values: 1 0 1x10}
+      - {series: 'ogive_worker_up{instance="a",worker="1"}', values: 1x10}
+      - {series: 'ogive_worker_up{instance="a",worker="2"}', values: 1 0x10}
+      - {series: 'ogive_last_snapshot_timestamp_seconds{instance="a",worker="0"}', values: 0+60x10}
+      - {series: 'ogive_last_snapshot_timestamp_seconds{instance="a",worker="1"}', values: 0x10}
+    alert_rule_test:
+      - alertname: OgiveDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {instance: a, worker: "2", severity: critical}
+            exp_annotations:
+              summary: Prometheus can't scrape worker 2 of a.
+              description: >-
+                The server is down, or the read token is wrong; the Targets page shows which.
+                If a worker is named, it is stuck or keeps ending, and the server's log may say why.
+    promql_expr_test:
+      - expr: count by (alertname, worker) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples:
+          - {labels: '{alertname="OgiveDown",worker="2"}', value: 1}
+          - {labels: '{alertname="OgiveSnapshotStale",worker="1"}', value: 1}
+
   - name: the store goes away after two minutes and returns after twelve
     interval: 1m
     input_series:

@@ -7,19 +7,30 @@ from collections.abc import Iterable, Sequence
 import msgspec
 
 TEXT = "text/plain; version=0.0.4; charset=utf-8"
-OPENMETRICS = "application/openmetrics-text; version=1.0.0; charset=utf-8"
+OPENMETRICS = "application/openmetrics-text; version=1.0.0; charset=utf-8; escaping=underscores"
 _QUALITY = re.compile(r";\s*q=([01](?:\.[0-9]*)?)")
 
 
 def negotiate(accept: str) -> str:
     """OpenMetrics for a client that names it and prefers nothing of ours to it."""
-    best = {TEXT: 0.0, OPENMETRICS: 0.0}
-    for offer in accept.lower().split(","):
-        media_type = offer.partition(";")[0].strip()
-        form = {"application/openmetrics-text": OPENMETRICS, "text/plain": TEXT, "*/*": TEXT}.get(media_type)
-        if form:
-            best[form] = max(best[form], float(found[1]) if (found := _QUALITY.search(offer)) else 1.0)
-    return OPENMETRICS if best[OPENMETRICS] and best[OPENMETRICS] >= best[TEXT] else TEXT
+    offers = _qualities(accept)
+    openmetrics = offers.get("application/openmetrics-text", 0)
+    text = max(offers.get("text/plain", 0), offers.get("*/*", 0))
+    return OPENMETRICS if openmetrics and openmetrics >= text else TEXT
+
+
+def accepts_gzip(accept_encoding: str) -> bool:
+    offers = _qualities(accept_encoding)
+    return offers.get("gzip", offers.get("x-gzip", offers.get("*", 0))) > 0
+
+
+def _qualities(header: str) -> dict[str, float]:
+    """The highest `q` of each thing that an Accept or Accept-Encoding header names."""
+    best: dict[str, float] = {}
+    for offer in header.lower().split(","):
+        name = offer.partition(";")[0].strip()
+        best[name] = max(best.get(name, 0), float(found[1]) if (found := _QUALITY.search(offer)) else 1.0)
+    return best
 
 
 def escape(text: str) -> str:

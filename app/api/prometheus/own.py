@@ -6,19 +6,53 @@ import time
 from collections import Counter
 from pathlib import Path
 
+import msgspec
+
 from app.api.prometheus.exposition import escape, family
+from app.api.prometheus.peers import Peers
 from app.service import Service
 
-_Samples = list[tuple[str, float]]
+_Samples = list[tuple[str, float]]  # labels, written out, and a value
+_Metric = tuple[str, str, str, float | _Samples]  # name, type, description, and one value or several
+_WORKER_UP = ("ogive_worker_up", "gauge", "Whether this worker gave its metrics to the scrape.")
 
 
-def render_own(service: Service, form: str) -> str:
+async def render_own(service: Service, form: str, peers: Peers | None, timeout: float) -> str:
+    """The metrics of this process, or with `peers` those of every worker, each under its number."""
+    if peers is None:
+        reports = {"": own_metrics(service)}
+    else:
+        encoded = {service.worker: own_report(service)} | await peers.reports(timeout)
+        reports = {f'worker="{number}"': _read_report(report) for number, report in encoded.items()}
+    families: dict[tuple[str, str, str], _Samples] = {}
+    for worker, metrics in sorted(reports.items()):
+        for name, kind, description, value in metrics:
+            samples = value if isinstance(value, list) else [("", value)]
+            families.setdefault((name, kind, description), []).extend(
+                (",".join(filter(None, (labels, worker))), number) for labels, number in samples
+            )
+    return "".join(family(*heading, samples, form) for heading, samples in families.items())
+
+
+def own_report(service: Service) -> bytes:
+    """This worker's metrics, for the worker that is being scraped."""
+    return msgspec.msgpack.encode(own_metrics(service), enc_hook=float)
+
+
+def _read_report(report: bytes) -> list[_Metric]:
+    try:
+        return [*msgspec.msgpack.decode(report, type=list[_Metric]), (*_WORKER_UP, 1)]
+    except msgspec.DecodeError:
+        return [(*_WORKER_UP, 0)]
+
+
+def own_metrics(service: Service) -> list[_Metric]:
     counts = service.telemetry
     # Present from the start, so that an alert on their increase sees the first one.
     refused = Counter(dict.fromkeys((("write", code) for code in _WRITE_REFUSALS), 0))
     refused.update(counts.refused)
     errors = {"write": 0, "read": 0, "meta_read": 0, "swap": 0} | counts.store_errors
-    metrics: list[tuple[str, str, str, float | _Samples]] = [
+    metrics: list[_Metric] = [
         ("ogive_samples_accepted", "counter", "Values accepted.", counts.samples_accepted),
         (
             "ogive_requests_refused",
@@ -72,14 +106,7 @@ def render_own(service: Service, form: str) -> str:
         metrics.append(
             ("process_resident_memory_bytes", "gauge", "Resident memory.", pages * os.sysconf("SC_PAGESIZE"))
         )
-    # Workers share a port, so a scrape reaches any one of them; the label keeps their counters apart.
-    worker = "" if service.worker is None else f'worker="{service.worker}"'
-    text = []
-    for name, kind, description, value in metrics:
-        samples = value if isinstance(value, list) else [("", value)]
-        labelled = [(",".join(filter(None, (labels, worker))), number) for labels, number in samples]
-        text.append(family(name, kind, description, labelled, form))
-    return "".join(text)
+    return metrics
 
 
 _WRITE_REFUSALS = (

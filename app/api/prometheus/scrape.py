@@ -1,6 +1,7 @@
 """The scrape route."""
 
 import asyncio
+import contextlib
 import gzip
 import math
 from collections import defaultdict, deque
@@ -11,7 +12,7 @@ import numpy as np
 from fastapi import Request, Response
 
 from app.api.params import GROUPING, OPTIONAL_MATCH, QUANTILES, WINDOW, Params, parameter
-from app.api.prometheus.exposition import OPENMETRICS, Summary, escape, family, negotiate
+from app.api.prometheus.exposition import OPENMETRICS, Summary, accepts_gzip, escape, family, negotiate
 from app.api.prometheus.names import LABEL, METRIC, exposed_names
 from app.api.prometheus.own import render_own
 from app.api.routing import Route
@@ -28,6 +29,11 @@ from app.store.records import Totals
 _Row: TypeAlias = tuple[dict[str, str], list[float], Totals]
 _CACHED_LABELS = 4096
 _COMPRESS_FROM = 1 << 16
+# Shares of the scraper's time-out: for storing the head first, for that and reading the series together,
+# and for asking the other workers. What is left is for sending the answer.
+_FLUSH_SHARE, _SERIES_SHARE, _PEERS_SHARE = 0.3, 0.85, 0.1
+_LONGEST_PEERS_WAIT = 2.0
+_NO_TIMEOUT = 86_400.0
 
 
 async def metrics(service: Service, params: Params, request: Request) -> Response:
@@ -50,22 +56,34 @@ async def metrics(service: Service, params: Params, request: Request) -> Respons
     )
     form = negotiate(request.headers.get("accept", ""))
 
+    timeout = _scraper_timeout(request)
+
     text: list[str] = []
     if include != "service":
-        text, partial = await _summaries(
-            service, Query(selectors or [EVERYTHING], grouping, window), quantiles, form, request
-        )
+        query, partial = Query(selectors or [EVERYTHING], grouping, window), True
+        # Past its time-out the scraper would get nothing, not even the metrics that say what is wrong.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout * _SERIES_SHARE):
+                text, partial = await _summaries(service, query, quantiles, form, request)
         description = "Whether series are missing from this scrape because they could not be read."
         text.append(family("ogive_scrape_partial", "gauge", description, [("", int(partial))], form))
     if include != "series":
-        text.append(render_own(service, form))
+        peers = request.scope.get("peers")
+        text.append(await render_own(service, form, peers, min(timeout * _PEERS_SHARE, _LONGEST_PEERS_WAIT)))
     if form == OPENMETRICS:
         text.append("# EOF\n")
     body = "".join(text).encode()
     headers = {"Content-Type": form, "X-Content-Type-Options": "nosniff", "Vary": "Accept, Accept-Encoding"}
-    if len(body) >= _COMPRESS_FROM and "gzip" in request.headers.get("accept-encoding", ""):
+    if len(body) >= _COMPRESS_FROM and accepts_gzip(request.headers.get("accept-encoding", "")):
         body, headers["Content-Encoding"] = await asyncio.to_thread(gzip.compress, body, 1), "gzip"
     return Response(body, headers=headers)
+
+
+def _scraper_timeout(request: Request) -> float:
+    """The seconds for which the scraper says it will wait. Any other client gets as long as it takes."""
+    with contextlib.suppress(ValueError):
+        return parse_duration(request.headers.get("x-prometheus-scrape-timeout-seconds", ""))
+    return _NO_TIMEOUT
 
 
 async def _summaries(
@@ -79,7 +97,8 @@ async def _summaries(
     rows: dict[str, deque[_Row]] = defaultdict(deque)
     label_names: set[str] = set()
     with service.scrape_budget.ticket(request.is_disconnected) as ticket:
-        await service.flush_for_scrape()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(service.flush_for_scrape(), _scraper_timeout(request) * _FLUSH_SHARE)
         answer = await service.engine.scrape(query, ticket, math.ceil(len(quantiles) / 10))
         async for group in answer.groups:
             if group.complete and group.totals[0]:
