@@ -3,9 +3,10 @@
 from fastapi import Request, Response
 
 from app.api import schemas
-from app.api.params import MATCH, Params
+from app.api.params import MATCH, Params, parameter
 from app.api.responses import json_response
 from app.api.routing import Route
+from app.errors import Unavailable
 from app.service import Service
 
 
@@ -14,8 +15,17 @@ async def delete_series(service: Service, params: Params, request: Request) -> R
 
     It takes effect on every replica. Samples sent after the answer start the series anew.
     """
-    return json_response({"deleted": await service.deletions.delete(params.selectors(required=True))})
+    selectors = params.selectors(required=True)
+    if not params.flag("dry_run"):
+        return json_response({"deleted": await service.deletions.delete(selectors)})
+    with service.query_budget.ticket(request.is_disconnected) as ticket:
+        keys, partial = await service.engine.series(selectors, ticket)
+    # Too low a number would make a deletion look safer than it is.
+    if partial:
+        raise Unavailable("part of the store can't be read, so the matching series can't be counted")
+    return json_response({"deleted": 0, "matched": len(keys)})
 
 
 def routes() -> list[Route]:
-    return [Route("DELETE", "/v1/series", delete_series, "Write", [MATCH], schemas.Deleted)]
+    dry_run = parameter("dry_run", "Delete nothing, and count the series that match.", type="boolean")
+    return [Route("DELETE", "/v1/series", delete_series, "Write", [MATCH, dry_run], schemas.Deleted)]

@@ -145,6 +145,7 @@ async def get_digest(service: Service, params: Params, request: Request) -> Resp
     headers = {"Ogive-Partial": str(answer.partial).lower(), "X-Content-Type-Options": "nosniff"}
     if answer.plan.start is not None and answer.plan.end is not None:
         headers |= {"Ogive-From": format_time(answer.plan.start), "Ogive-To": format_time(answer.plan.end)}
+        headers["Ogive-Range-Widened"] = str(answer.plan.range_widened).lower()
     return Response(body, headers=headers, media_type=formats.media_type(form))
 
 
@@ -211,6 +212,8 @@ def _respond(answer: Answer, results: list[msgspec.Raw] | list[Result], **extra:
         "from": None if plan.start is None else format_time(plan.start),
         "to": None if plan.end is None else format_time(plan.end),
     }
+    if plan.start is not None:
+        content["range_widened"] = plan.range_widened
     if plan.step is not None:
         content |= {"step": plan.step, "step_widened": plan.step_widened}
     content["partial"] = answer.partial

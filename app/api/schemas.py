@@ -45,6 +45,7 @@ class Accepted(BaseModel):
 class Deleted(BaseModel):
     model_config = _example({"deleted": 4})
     deleted: int = Field(description="How many series were removed.")
+    matched: int = Field(0, description="With `dry_run`: how many would be.")
 
 
 class Error(BaseModel):
@@ -104,6 +105,9 @@ class Answer(BaseModel, Generic[_Result]):
         examples=["2026-01-31T12:00:00Z"],
     )
     to: str | None = Field(examples=["2026-01-31T13:00:00Z"])
+    range_widened: bool = Field(
+        False, description="With a range: whether coarse buckets made it much longer than was asked for."
+    )
     step: int = Field(0, description="With `step`: the seconds really used.")
     step_widened: bool = Field(False, description="With `step`: whether it had to be widened.")
     partial: bool = Field(description="Whether some stored samples could not be read.", examples=[False])

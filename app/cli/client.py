@@ -82,7 +82,7 @@ class Client:
     """Its methods raise Failure."""
 
     def __init__(
-        self, url: str, token: str | None, ca_file: Path | None, right: Literal["read", "write"]
+        self, url: str, token: str | None, ca_file: Path | None, right: Literal["read", "write", "admin"]
     ) -> None:
         base = _base_url(url)
         # Without any password, for messages.
@@ -114,6 +114,10 @@ class Client:
         """The answer, which has the field `expect`. Parameters that are None are left out."""
         given = {name: value for name, value in params.items() if value is not None}
         return self._answer(self._send("GET", path, params=given), expect, Exit.USAGE)
+
+    def delete(self, path: str, params: Mapping[str, Any], expect: str) -> dict[str, Any]:
+        """The answer, which has the field `expect`."""
+        return self._answer(self._send("DELETE", path, params=params), expect, Exit.USAGE)
 
     def write(
         self, body: bytes, key: str, patience: float, on_retry: Callable[[Unreachable], None]
@@ -182,7 +186,7 @@ class Client:
                 pause=float(pause) if pause.isdecimal() else 0,
             )
         if status in (401, 403):
-            advice = f"give a token that may {self._right} with --token or OGIVE_TOKEN"
+            advice = f"give the {self._right} token with --token or OGIVE_TOKEN"
             raise Refused(Exit.DENIED, f"access denied: {message}" + f"; {advice}" * (not self._token), code)
         if status == 413:
             raise Refused(if_refused, message, code or "max_body_bytes")

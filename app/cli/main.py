@@ -3,9 +3,10 @@
 import importlib
 import io
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from app.cli.exits import Exit, Failure
 from app.cli.output import say
@@ -17,14 +18,33 @@ _COMMANDS = {
     "push": "push",
     "query": "query",
     "series": "series",
+    "delete": "delete",
     "demo": "demo",
     "backup": "backup",
     "restore": "backup",
 }
 _EXIT_CODES = (
     "Exit codes: 0 done; 1 over budget, or failed to start; 2 wrong usage; 3 no data; 4 bad input; "
-    "5 server unavailable; 6 access denied; 7 partial answer; 130 interrupted."
+    "5 server unavailable; 6 access denied; 7 partial answer or widened range; 130 interrupted."
 )
+
+
+def _without_switch_types(parameters: list[Any]) -> list[Any]:
+    """Typer's help shows `<bool>` after a switch, as if it took a value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_switch_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_switch_types(super().get_params(ctx))
 
 
 def _show_version(asked: bool) -> None:
@@ -48,6 +68,7 @@ def _ogive(
 
 def _build(first_argument: str) -> typer.Typer:
     cli = typer.Typer(
+        cls=_Group,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
@@ -57,7 +78,7 @@ def _build(first_argument: str) -> typer.Typer:
     # Load only what will run: a query shouldn't wait for the server's imports.
     needed = [first_argument] if first_argument in _COMMANDS else _COMMANDS
     for name in () if first_argument == "--version" else needed:
-        cli.command(name)(getattr(importlib.import_module(f"app.cli.{_COMMANDS[name]}"), name))
+        cli.command(name, cls=_Command)(getattr(importlib.import_module(f"app.cli.{_COMMANDS[name]}"), name))
     return cli
 
 

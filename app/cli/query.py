@@ -68,7 +68,8 @@ def query(
     For example: ogive query 'latency{route="/pay"}' --by host --window 15m -q 0.5 -q 0.99
 
     -q, --cdf and --max may be repeated.
-    With --max, the exit code is 1 over budget, 3 with no data, and 7 if the answer is partial.
+    With --max, the exit code is 1 over budget, 3 with no data, and 7 if the answer is partial
+    or covers a much longer range than was asked for.
     """
     if as_json and as_csv:
         raise Failure(Exit.USAGE, "give --json or --csv, not both")
@@ -95,6 +96,8 @@ def query(
     elif as_csv or answer["results"]:
         _print_rows(answer, _items(by), fractions, thresholds, as_csv)
     sys.stdout.flush()
+    if answer["from"] and answer["results"] and not (as_json or as_csv):
+        say(f"From {answer['from']} to {answer['to']}.")
     for warning in answer.get("warnings", ()):
         say(f"Warning: {warning}")
     for label in _items(by):
@@ -176,5 +179,11 @@ def _check(answer: _Answer, budgets: list[Budget], nothing: str) -> None:
         raise Failure(Exit.PARTIAL, "the budget can't be checked against a partial answer")
     if not results:
         raise Failure(Exit.NO_DATA, nothing)
+    if answer.get("range_widened"):
+        raise Failure(
+            Exit.PARTIAL,
+            "the budget can't be checked, since the answer covers much more time than was asked for",
+            f"To check all of that time, pass --from {answer['from']} --to {answer['to']}",
+        )
     kept = ", ".join(f"{budget.name} <= {budget.most:.15g}" for budget in budgets)
     say(f"Within budget: {kept}" + (f" in {counted(len(results), 'row')}" if len(results) > 1 else ""))

@@ -44,7 +44,7 @@ def series(
             found += page["series"]
         else:
             for entry in page["series"]:
-                print(_selector(entry))
+                print(as_selector(entry))
         if not page["next"]:
             break
         params["after"] = page["next"]
@@ -65,7 +65,7 @@ def series(
         say("No series match." if selectors else "There are no series yet; try `ogive demo` or `ogive push`.")
 
 
-def _selector(entry: dict[str, Any]) -> str:
+def as_selector(entry: dict[str, Any]) -> str:
     terms = [f"{_word(label)}={_quoted(value)}" for label, value in entry["labels"].items()]
     name = entry["name"]
     if not _BARE.fullmatch(name):

@@ -10,6 +10,9 @@ from app.series.times import END_OF_TIME, format_duration, format_time
 
 # Stands for the all-time digest, which holds even the samples that no tier does.
 ALL_TIME = Bucket(-END_OF_TIME, 2 * END_OF_TIME)
+# Nearly every range grows a little to reach bucket edges. It counts as widened only past both of these.
+_TOLERATED_SHARE = 0.1
+_TOLERATED_FINEST_BUCKETS = 2
 
 
 @dataclass(slots=True)
@@ -20,6 +23,7 @@ class Plan:
     end: int | None = None
     step: int | None = None
     step_widened: bool = False
+    range_widened: bool = False  # so much that the answer may not hold for the range that was asked for
     buckets: list[Bucket] = field(default_factory=list)
     steps: list[int] = field(default_factory=list)  # for each bucket, the start of its step
     warnings: list[str] = field(default_factory=list)
@@ -63,11 +67,11 @@ def plan_range(
         return plan
     start = max(start, held.oldest)
     if step is None:
-        plan.start = first = held.floor(start)
-        plan.buckets = held.cover(first, min(end, horizon))
-        plan.steps = [first] * len(plan.buckets)
+        plan.start = edge = held.floor(start)
+        plan.buckets = held.cover(edge, min(end, horizon))
+        plan.steps = [edge] * len(plan.buckets)
     else:
-        plan.start, plan.step = _fit_steps(held, start, end, step, align)
+        edge, plan.start, plan.step = _fit_steps(held, start, end, step, align)
         if plan.step != step:
             plan.step_widened = True
             plan.warnings.append(
@@ -86,21 +90,34 @@ def plan_range(
                 plan.buckets += buckets
                 plan.steps += [time] * len(buckets)
     plan.end = max(math.ceil(end), plan.buckets[-1].end if plan.buckets else 0)
+    # Neither the future nor the reach back to a whole step, which the caller asked for, counts as growth.
+    asked, used = max(min(end, now) - start, 0), max(min(plan.end, now) - edge, 0)
+    finest = min(tier.resolution for tier in layout.current)
+    if used - asked > max(_TOLERATED_SHARE * asked, _TOLERATED_FINEST_BUCKETS * finest):
+        plan.range_widened = True
+        plan.warnings.append(
+            f"range widened from {format_duration(round(end - start))} to "
+            f"{format_duration(plan.end - plan.start)} ({format_time(plan.start)} to "
+            f"{format_time(plan.end)}), since only coarser buckets are kept for that time"
+        )
     return plan
 
 
-def _fit_steps(held: "_Held", start: float, end: float, step: float, align: bool) -> tuple[int, int]:
-    """The first step's start, and the least step from `step` up whose edges are all bucket edges."""
+def _fit_steps(held: "_Held", start: float, end: float, step: float, align: bool) -> tuple[int, int, int]:
+    """The bucket edge at or before `start`, the first step's start, and the step.
+
+    The step is the least from `step` up whose edges are all bucket edges.
+    """
     switches = [tier.until for tier in held.tiers if start < tier.until < end]
     unit = math.lcm(*(held.resolution(time) for time in (start, *switches)))
     width = math.ceil(step / unit) * unit
-    first = int(start // unit) * unit
+    edge = first = int(start // unit) * unit
     if align:
         aligned = int(start // width) * width
         # Reaching back must not leave the tier that the step was fitted to.
         if aligned >= held.oldest and unit % held.resolution(aligned) == 0:
             first = aligned
-    return first, width
+    return edge, first, width
 
 
 class _Held:

@@ -13,8 +13,10 @@ from tests.support.processes import Ogive, clean_env
 def test_version_and_help(ogive):
     assert ogive("--version") == (0, f"ogive {version('ogive')}\n", "")
     listing = ogive("--help").out
-    for command in ("serve", "push", "query", "series", "demo", "backup", "restore"):
-        assert command in listing and ogive(command, "--help").code == 0
+    for command in ("serve", "push", "query", "series", "delete", "demo", "backup", "restore"):
+        shown = ogive(command, "--help")
+        assert command in listing and shown.code == 0
+        assert "<bool>" not in listing + shown.out
     assert ogive("qeury").code == 2
 
 
@@ -26,12 +28,15 @@ def test_a_bad_setting_is_one_line(ogive):
 def test_client_commands_load_no_server():
     script = (
         "import sys, app.cli.main, app.cli.push, app.cli.query, app.cli.series, app.cli.demo;"
+        "import app.cli.delete;"
         "print({'fastapi', 'starlette', 'redis', 'pydantic'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], env=clean_env()) == b"set()\n"
 
 
-@pytest.mark.parametrize("arguments", [["query", "m"], ["series"], ["demo"], ["push", "--name", "m"]])
+@pytest.mark.parametrize(
+    "arguments", [["query", "m"], ["series"], ["delete", "m"], ["demo"], ["push", "--name", "m"]]
+)
 def test_the_server_is_down(ogive, arguments):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))

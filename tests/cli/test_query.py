@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import time
 
 import pytest
 
@@ -16,12 +17,12 @@ def test_table(ogive, metric):
     result = ogive(
         "query", metric, "--by", "host", "--window", "15m", "-q", "0.5", "-q", "p99", "--cdf", "25"
     )
-    assert result == (
+    assert result.err.startswith("From 20") and result.err.count("\n") == 1
+    assert result[:2] == (
         0,
         "host  count    mean     min     p50   p99   max    <=25\n"
         "a       100    50.5       1      50    99   100  25.00%\n"
         "東京      2  1500.2  1000.5  1000.5  2000  2000   0.00%\n",
-        "",
     )
 
 
@@ -80,6 +81,19 @@ def test_a_partial_answer_never_passes_a_gate(ogive, metric, proxy):
     assert ogive("query", metric, "--url", url, "--max", "p99=5000").code == 7
     shown = ogive("query", metric, "--url", url)
     assert shown.code == 0 and "partial" in shown.err
+
+
+def test_a_widened_range_never_passes_a_gate(ogive, serve, name, monkeypatch):
+    server = serve("--tiers", "10s:15m,1d:30d")
+    monkeypatch.setenv("OGIVE_URL", server.url)
+    start = (int(time.time()) // 86400 - 10) * 86400
+    server.write(name, [20] * 20, timestamp=start + 1000)
+    server.write(name, [900, 950], timestamp=start)
+    result = ogive("query", name, "--from", start, "--to", start + 300, "--max", "p50=100")
+    assert result.code == 7 and "Warning: range widened from 5m" in result.err
+    advice = result.err.split()[-4:]
+    assert f"From {advice[1]} to {advice[3]}." in result.err
+    assert ogive("query", name, *advice, "--max", "p50=100").code == 0
 
 
 @pytest.mark.parametrize("text", ["\x1b[2J\x9b\u202e\n", "[red]x[/red]", "=1+1", "@x\r=2", 'a"\\é😀\x7f'])
