@@ -3,9 +3,12 @@ ARG PYTHON_VERSION=3.11
 # The full image has the C compiler that the kernel needs.
 FROM python:${PYTHON_VERSION}-bookworm AS build
 WORKDIR /src
-COPY pyproject.toml setup.py MANIFEST.in README.md ./
+COPY pyproject.toml constraints.txt setup.py MANIFEST.in README.md _ogive_command.py ./
 COPY tdigest ./tdigest
 COPY app ./app
+# Unlike --constraint, these also pin the tools that compile the kernel.
+ENV PIP_CONSTRAINT=/src/constraints.txt \
+    PIP_BUILD_CONSTRAINT=/src/constraints.txt
 RUN python -m venv /opt/ogive && /opt/ogive/bin/pip install --no-cache-dir .
 
 FROM python:${PYTHON_VERSION}-slim-bookworm

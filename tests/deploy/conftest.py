@@ -1,10 +1,13 @@
 import os
+import shutil
 import subprocess
 import sysconfig
 
 import pytest
 
 from tests.support.processes import ROOT
+
+LINT_TOOLS = ("hadolint", "kubernetes-validate")
 
 
 @pytest.fixture
@@ -13,6 +16,10 @@ def check(program, monkeypatch):
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
 
     def run(name, *arguments):
+        if name in LINT_TOOLS and not shutil.which(name):
+            (pytest.fail if os.environ.get("OGIVE_TEST_LINT") else pytest.skip)(
+                f"`make lint` installs {name}"
+            )
         done = subprocess.run(
             [program(name), *arguments], cwd=ROOT, capture_output=True, text=True, timeout=120
         )

@@ -1,5 +1,6 @@
 """The main job, from a wheel that was built from the sdist and installed outside the checkout."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -16,13 +17,13 @@ pytestmark = pytest.mark.xdist_group("installed")
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
-    pytest.importorskip("build", reason="`build` comes with `make lint`")
     folder = tmp_path_factory.mktemp("installed")
     leftovers = shutil.ignore_patterns(".*", "*.so", "*.egg-info", "build", "dist", "__pycache__")
     shutil.copytree(ROOT, folder / "source", ignore=leftovers)
-    subprocess.run(
-        [sys.executable, "-m", "build", "-o", folder, folder / "source"], check=True, capture_output=True
-    )
+    pinned = dict.fromkeys(("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"), (ROOT / "constraints.txt").as_uri())
+    command = [sys.executable, "-m", "build", "-o", folder, folder / "source"]
+    built = subprocess.run(command, env=os.environ | pinned, capture_output=True, text=True)
+    assert built.returncode == 0, built.stdout + built.stderr
     shutil.rmtree(folder / "source")
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "venv"], check=True)
     python = folder / "venv/bin/python"
@@ -52,6 +53,16 @@ def test_the_package_holds_all_that_it_serves(server):
     for file in (ROOT / "app/dashboard").rglob("*.*"):
         if file.is_file() and file.suffix != ".html":
             assert server.http.get(f"/static/{file.relative_to(ROOT / 'app/dashboard')}").status_code == 200
+
+
+def test_a_users_own_app_package_does_not_shadow_ours(installed, tmp_path):
+    for package in ("app", "tdigest"):
+        (tmp_path / "theirs" / package).mkdir(parents=True)
+        (tmp_path / "theirs" / package / "__init__.py").write_text("raise SystemExit('not ours')")
+    server = Ogive(tmp_path, "--workers", "2", env={"PYTHONPATH": str(tmp_path / "theirs")})
+    server.command[: len(OGIVE)] = [str(installed)]
+    with server:
+        assert server.write("m", [1]) == {"accepted": 1}
 
 
 def test_real_latencies_merge_survive_a_restart_and_are_scraped(shared_data, server, run, program):
