@@ -16,7 +16,8 @@ HINT = (
 _HEADERS, _SETTINGS, _GOAWAY = 1, 4, 7
 _END_STREAM = _ACK = 1
 _END_HEADERS = 4
-_HTTP_1_1_REQUIRED = 13
+# HTTP_1_1_REQUIRED would fit better, but grpcio aborts the sender's whole process on that code.
+_NO_ERROR = 0
 _FRAME_HEAD = struct.Struct(">3sBBI")  # length, type, flags, stream
 _STREAM_MASK = (1 << 31) - 1
 _GRPC_UNIMPLEMENTED = "12"  # which exporters log and don't retry
@@ -51,7 +52,7 @@ class Http2Refusal:
 
     def _goodbye(self, last_stream: int) -> bytes:
         self.finished = True
-        return _frame(_GOAWAY, 0, 0, struct.pack(">II", last_stream, _HTTP_1_1_REQUIRED) + HINT.encode())
+        return _frame(_GOAWAY, 0, 0, struct.pack(">II", last_stream, _NO_ERROR) + HINT.encode())
 
 
 def _frame(kind: int, flags: int, stream: int, payload: bytes = b"") -> bytes:

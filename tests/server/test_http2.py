@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from app.api.http2 import PREFACE, Http2Refusal
+from app.api.http2 import HINT, PREFACE, Http2Refusal
 
 UPGRADE = "Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAMAAABk\r\n"
 
@@ -66,6 +66,11 @@ def test_a_grpc_attempt_is_told_the_protocol_and_logged_once(serve):
             assert connection.makefile("rb").read().count(b"http/protobuf") == 2
     assert server.log.count("http/protobuf") == 1
     assert 'reason="http2_unsupported"} 2' in server.http.get("/metrics").text
+
+
+def test_the_goodbye_has_no_error_code_since_grpcio_aborts_on_some():
+    reply = Http2Refusal().reply_to(b"\0\0\1\1\4\0\0\0\1\x83")
+    assert reply.endswith(b"\0\0\0\1" + b"\0\0\0\0" + HINT.encode())
 
 
 def test_frames_with_no_request_are_not_kept_for_ever():

@@ -20,7 +20,7 @@ _WORKER_UP = ("ogive_worker_up", "gauge", "Whether this worker gave its metrics 
 async def render_own(service: Service, form: str, peers: Peers | None, timeout: float) -> str:
     """The metrics of this process, or with `peers` those of every worker, each under its number."""
     if peers is None:
-        reports = {"": own_metrics(service)}
+        reports = {"": [*own_metrics(service), (*_WORKER_UP, 1)]}
     else:
         encoded = {service.worker: own_report(service)} | await peers.reports(timeout)
         reports = {f'worker="{number}"': _read_report(report) for number, report in encoded.items()}
