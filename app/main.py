@@ -13,6 +13,7 @@ from app.api.body import Uploads
 from app.api.health import add_health
 from app.api.pages import add_pages
 from app.api.prometheus import scrape
+from app.api.prometheus.query_api import add_query_api
 from app.api.responses import refusal
 from app.api.writes import Writes
 from app.errors import OgiveError, shown
@@ -70,6 +71,7 @@ def _create_api(service: Service, writes: Writes, uploads: Uploads) -> FastAPI:
         route.add_to(api, service)
     for route in otlp.routes(uploads):
         route.add_to(api, service)
+    add_query_api(api, service, uploads)
     add_health(api, service)
     add_pages(api)
     generate = api.openapi

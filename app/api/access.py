@@ -1,10 +1,13 @@
-"""Who may do what: bearer tokens, or with none set, keeping other sites' pages out."""
+"""Who may do what: tokens, or with none set, keeping other sites' pages out."""
 
+import base64
+import binascii
 import hashlib
 import hmac
 import ipaddress
 from functools import lru_cache
 
+from app.api.responses import PROMETHEUS_API
 from app.errors import OgiveError, shown
 from app.settings import Settings
 
@@ -33,12 +36,11 @@ class Access:
         if not self._tokens:
             self._check_site(method, path, headers)
         elif not (method in ("GET", "HEAD") and _is_static(path)):
-            self._check_token(_NEEDS.get(method, "admin"), headers.get(b"authorization", b""))
+            self._check_token(_needed(method, path), headers.get(b"authorization", b""))
 
     def _check_token(self, needed: str, authorization: bytes) -> None:
-        scheme, _, token = authorization.partition(b" ")
-        if scheme.lower() != b"bearer":
-            message = f"this needs the {needed} token, sent as `Authorization: Bearer <token>`"
+        if (token := _token_in(authorization)) is None:
+            message = f"this needs the {needed} token, as `Authorization: Bearer <token>` or a Basic password"
             raise OgiveError(message, code="unauthorized", status=401)
         # Hashing first hides the tokens' lengths, and every token is compared whatever the outcome.
         offered = _digest(token.strip())
@@ -82,6 +84,27 @@ class Access:
         except ValueError:
             return False
         return True
+
+
+def _needed(method: str, path: str) -> str:
+    # Prometheus's clients POST their queries, and no route of that API writes.
+    return "read" if method == "POST" and path.startswith(PROMETHEUS_API) else _NEEDS.get(method, "admin")
+
+
+def _token_in(authorization: bytes) -> bytes | None:
+    """A bearer token, or the password of any Basic user.
+
+    We never ask for Basic, since a browser would then prompt for it and send it with other sites' forms.
+    """
+    scheme, _, credentials = authorization.partition(b" ")
+    if scheme.lower() == b"bearer":
+        return credentials
+    if scheme.lower() != b"basic":
+        return None
+    try:
+        return base64.b64decode(credentials.strip(), validate=True).partition(b":")[2]
+    except binascii.Error:
+        return None
 
 
 def _is_static(path: str) -> bool:

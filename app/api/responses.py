@@ -1,4 +1,4 @@
-"""Strict JSON responses, and the one error envelope."""
+"""Strict JSON responses, and the error envelopes: ours, and Prometheus's on the routes of its API."""
 
 from typing import Any
 
@@ -9,6 +9,17 @@ from starlette.types import Scope
 from app.errors import OgiveError
 from app.telemetry import Telemetry
 
+PROMETHEUS_API = "/api/v1/"
+_PROMETHEUS_ERRORS = {
+    401: "unauthorized",
+    403: "forbidden",
+    404: "not_found",
+    422: "execution",
+    429: "unavailable",
+    499: "canceled",
+    500: "internal",
+    503: "unavailable",
+}
 _NO_SNIFFING = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
 _EXTRA_HEADERS = {
     401: {"WWW-Authenticate": "Bearer"},
@@ -31,9 +42,15 @@ def refusal(
     error: OgiveError, scope: Scope, telemetry: Telemetry, headers: dict[str, str] | None = None
 ) -> Response:
     """The response to a refused request, which is counted too."""
-    telemetry.refused["write" if scope["method"] == "POST" else "read", error.code] += 1
+    is_promql = scope["path"].startswith(PROMETHEUS_API)
+    telemetry.refused["write" if scope["method"] == "POST" and not is_promql else "read", error.code] += 1
     headers = _EXTRA_HEADERS.get(error.status, {}) | (headers or {})
-    return json_response(envelope(error.code, error.message), error.status, headers)
+    body = envelope(error.code, error.message)
+    if not is_promql:
+        return json_response(body, error.status, headers)
+    kind = "timeout" if error.code == "timeout" else _PROMETHEUS_ERRORS.get(error.status, "bad_data")
+    content = {"status": "error", "errorType": kind, "error": body["error"]["message"]}
+    return json_response(content, error.status, headers)
 
 
 def plain(number: float) -> float | int:

@@ -1,10 +1,11 @@
 """Selectors in Prometheus's syntax: `name{route="/pay",host=~"a.*",env!="dev"}`."""
 
+import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import re2
 
@@ -20,6 +21,12 @@ _ESCAPED = dict(zip("abfnrtv\\\"'/", "\a\b\f\n\r\t\v\\\"'/", strict=True))
 _MAX_MATCHERS = 100
 # Repetition lets a short pattern compile to a huge program, so its memory has a bound too.
 _REGEX_MEMORY_PER_BYTE = 512
+
+
+class Matcher(NamedTuple):
+    label: str
+    operator: str  # =, !=, =~ or !~
+    value: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +58,49 @@ EVERYTHING = Selector('{__name__=~".+"}', (), ())
 
 def parse_selector(text: str, max_regex_bytes: int) -> Selector:
     return _Parser(text, max_regex_bytes).parse()
+
+
+def build_selector(matchers: Sequence[Matcher], max_regex_bytes: int) -> Selector:
+    """Made through its text, so that the text means just what the selector does."""
+    terms = (_quoted(label) + operator + _quoted(value) for label, operator, value in matchers)
+    return parse_selector("{" + ",".join(terms) + "}", max_regex_bytes)
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def value_test(matcher: Matcher, max_regex_bytes: int) -> Callable[[str], bool]:
+    """Whether a value of the matcher's label satisfies it."""
+    if matcher.operator in ("=", "!="):
+        return matcher.value.__eq__ if matcher.operator == "=" else matcher.value.__ne__
+    fullmatch, wanted = compile_regex(matcher.value, max_regex_bytes).fullmatch, matcher.operator == "=~"
+    # Label values repeat from series to series.
+    return lru_cache(1024)(lambda text: bool(fullmatch(text)) == wanted)
+
+
+def compile_regex(pattern: str, max_bytes: int, *, what: str = "match", capture: bool = False) -> Any:
+    """An RE2 expression of bounded size. `what` starts the message of a refusal."""
+    if (size := len(pattern.encode())) > max_bytes:
+        raise LimitExceeded(
+            "max_regex_bytes", f"{what}: a regular expression may have {max_bytes} bytes, got {size}"
+        )
+    options = re2.Options()
+    options.log_errors = False
+    options.dot_nl = True
+    options.never_capture = not capture
+    options.max_mem = max(max_bytes * _REGEX_MEMORY_PER_BYTE, 1 << 16)
+    try:
+        return re2.compile(pattern, options)
+    except re2.error as error:
+        reason = shown(error.args[0])
+        if "too large" in reason:
+            raise LimitExceeded(
+                "max_regex_bytes", f"{what}: the regular expression {shown(pattern)} expands too far"
+            ) from None
+        raise InvalidParameter(
+            f"{what}: {shown(pattern)} is no RE2 regular expression: {reason}", code="invalid_selector"
+        ) from None
 
 
 class _Parser:
@@ -98,36 +148,8 @@ class _Parser:
             self.fail(f"at most {_MAX_MATCHERS} matchers")
         if operator == "=" and value:
             self.equal.append((label, value))
-        elif operator in ("=", "!="):
-            self.tests.append((label, value.__eq__ if operator == "=" else value.__ne__))
         else:
-            regex, wanted = self.compile(value), operator == "=~"
-            # Label values repeat from series to series.
-            self.tests.append((label, lru_cache(1024)(lambda text: bool(regex(text)) == wanted)))
-
-    def compile(self, pattern: str) -> Callable[[str], object]:
-        if (size := len(pattern.encode())) > self.max_regex_bytes:
-            raise LimitExceeded(
-                "max_regex_bytes",
-                f"match: a regular expression may have {self.max_regex_bytes} bytes, got {size}",
-            )
-        options = re2.Options()
-        options.log_errors = False
-        options.dot_nl = True
-        options.never_capture = True
-        options.max_mem = max(self.max_regex_bytes * _REGEX_MEMORY_PER_BYTE, 1 << 16)
-        try:
-            fullmatch: Callable[[str], object] = re2.compile(pattern, options).fullmatch
-        except re2.error as error:
-            reason = shown(error.args[0])
-            if "too large" in reason:
-                raise LimitExceeded(
-                    "max_regex_bytes", f"match: the regular expression {shown(pattern)} expands too far"
-                ) from None
-            raise InvalidParameter(
-                f"match: {shown(pattern)} is no RE2 regular expression: {reason}", code="invalid_selector"
-            ) from None
-        return fullmatch
+            self.tests.append((label, value_test(Matcher(label, operator, value), self.max_regex_bytes)))
 
     def string(self) -> str | None:
         if (token := self.take(_STRING)) is None:

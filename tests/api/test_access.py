@@ -1,10 +1,16 @@
+import base64
+
 import pytest
 
 from tests.support.rig import refused
 
 SAMPLE = {"name": "m", "value": 1}
 ROUTES = {
-    "read": [("GET", path) for path in ("/v1/quantile?match=m", "/v1/series", "/metrics", "/openapi.json")],
+    "read": [
+        *(("GET", path) for path in ("/v1/quantile?match=m", "/v1/series", "/metrics", "/openapi.json")),
+        *((method, "/api/v1/query?query=1") for method in ("GET", "POST")),
+        ("POST", "/api/v1/labels"),
+    ],
     "write": [("POST", "/v1/samples")],
     "admin": [("DELETE", "/v1/series?match=m")],
 }
@@ -21,13 +27,23 @@ ROUTES = {
         ("a", {"read", "write", "admin"}),
     ],
 )
-def test_each_token_has_its_rights(rig, token, rights):
+@pytest.mark.parametrize("scheme", ["Bearer", "Basic"])
+def test_each_token_has_its_rights(rig, token, rights, scheme):
     replica = rig.replica(read_token="r", write_token="w", admin_token="a")
-    headers = {"authorization": f"Bearer {token}".encode()} if token else {}
+    credentials = base64.b64encode(f"anyone:{token}".encode()).decode() if scheme == "Basic" else token
+    headers = {"authorization": f"{scheme} {credentials}".encode()} if token else {}
     for needed, routes in ROUTES.items():
         for method, path in routes:
             status = replica.request(method, path, json=SAMPLE, headers=headers).status_code
             assert status == (401 if rights is None else 200 if needed in rights else 403)
+
+
+@pytest.mark.parametrize("credentials", [b"r", b"\xff!", base64.b64encode(b"r"), base64.b64encode(b"r:")])
+def test_only_the_password_of_basic_is_a_token(rig, credentials):
+    response = rig.replica(read_token="r").request(
+        "GET", "/v1/series", headers={"authorization": b"Basic " + credentials}
+    )
+    assert refused(response, 401, "unauthorized")
 
 
 def test_one_token_closes_all_but_health_and_static_files(rig):
@@ -53,6 +69,9 @@ def test_one_token_closes_all_but_health_and_static_files(rig):
 def test_other_sites_can_neither_write_nor_read(replica, headers, code):
     assert refused(replica.post(SAMPLE, headers=headers), 403, code)
     assert refused(replica.request("GET", "/v1/series", headers=headers), 403, code)
+    assert (
+        replica.request("POST", "/api/v1/query?query=1", headers=headers).json()["errorType"] == "forbidden"
+    )
     assert replica.count("m") == 0
 
 

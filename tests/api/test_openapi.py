@@ -23,6 +23,8 @@ def test_the_examples_work(replica):
             path, **{spec["name"]: spec["example"] for spec in parameters if "example" in spec}
         )
         assert answer["results"][0]["count"] == 3
+    [query] = (spec for spec in document["paths"]["/api/v1/query"]["get"]["parameters"] if "example" in spec)
+    assert replica.get("/api/v1/query", query=query["example"])["data"]["result"]
 
 
 def test_schemathesis_finds_no_failure(serve, tmp_path):

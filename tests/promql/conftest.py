@@ -1,0 +1,26 @@
+import contextlib
+
+import pytest
+
+from tests.promql.support import TIERS, Fleet
+from tests.support.rig import Rig
+
+
+@pytest.fixture
+def replica(rig):
+    return rig.replica(tiers=TIERS)
+
+
+@pytest.fixture(scope="session")
+def fleet():
+    return Fleet()
+
+
+@pytest.fixture(scope="session")
+def loaded(shared_redis, fleet):
+    """A replica that has stored the fleet's events. Tests only read it."""
+    with contextlib.closing(Rig(shared_redis)) as rig:
+        replica = rig.replica(tiers=TIERS)
+        fleet.send(replica)
+        replica.settle()
+        yield replica
