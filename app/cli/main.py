@@ -22,6 +22,7 @@ _COMMANDS = {
     "demo": "demo",
     "backup": "backup",
     "restore": "backup",
+    "repair": "repair",
 }
 _EXIT_CODES = (
     "Exit codes: 0 done; 1 over budget, or failed to start; 2 wrong usage; 3 no data; 4 bad input; "

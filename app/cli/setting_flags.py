@@ -14,7 +14,7 @@ _PLACEHOLDERS = (
     (("_dir",), "DIR"),
     (("_url",), "URL"),
     (("_interval", "_timeout", "_ttl", "_window", "_future"), "DURATION"),
-    (("body_bytes", "upload_bytes", "head_bytes"), "SIZE"),
+    (("body_bytes", "upload_bytes", "head_bytes", "store_bytes", "history_bytes", "cache_bytes"), "SIZE"),
     (("host", "hosts", "token", "password", "prefix", "tiers", "level"), "TEXT"),
 )
 

@@ -49,7 +49,7 @@ def _store(settings: Settings, external: Address | None) -> Iterator[Address]:
     if external:
         yield external
     else:
-        with EmbeddedStore(settings.store_dir) as embedded:
+        with EmbeddedStore(settings.store_dir, settings.max_store_bytes) as embedded:
             yield Address("server", socket=embedded.socket)
 
 

@@ -27,7 +27,9 @@ def visit(settings: Settings, *, create: bool) -> Iterator[Address]:
         raise StartupError(f"{settings.store_dir} holds no Ogive data; give --data-dir or --redis-url")
     with contextlib.ExitStack() as stack:
         try:
-            path: str | None = stack.enter_context(EmbeddedStore(settings.store_dir)).socket
+            path: str | None = stack.enter_context(
+                EmbeddedStore(settings.store_dir, settings.max_store_bytes)
+            ).socket
         except DirectoryInUse:
             path = socket_in(settings.store_dir)
         if path is None:
