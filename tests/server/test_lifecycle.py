@@ -1,4 +1,5 @@
 import os
+import shlex
 import signal
 import socket
 import stat
@@ -97,6 +98,30 @@ def test_the_embedded_store_is_private_synced_and_single(run, tmp_path):
         store = store_of(server).info()["process_id"]
     with pytest.raises(ProcessLookupError):
         os.kill(store, 0)
+
+
+def test_the_embedded_store_has_the_memory_limit_of_the_setting(serve):
+    assert store_of(serve("--max-store-bytes", "64MB")).info()["maxmemory"] == 64 << 20
+
+
+def test_a_power_cut_is_repaired_and_other_damage_gets_a_command_that_works(serve):
+    server = serve(*NEVER)
+    server.write("m", [1, 2], params=DURABLE)
+    server.stop()
+    [path] = server.data_dir.glob("appendonlydir/*.incr.aof")
+    path.write_bytes(path.read_bytes() + bytes(4096))
+    assert server.start().count("m") == 2
+    assert "cut 4096 bytes (zeros)" in server.log
+
+    sound = path.stat().st_size
+    server.write("m", [3], params=DURABLE)
+    server.stop()
+    with open(path, "r+b") as file:
+        file.seek(sound)
+        file.write(bytes(4))
+    command = shlex.split(failure("--port", 0, "--data-dir", server.data_dir).partition(" run: ogive ")[2])
+    assert subprocess.check_output([*OGIVE, *command], env=clean_env(), text=True).startswith("Repaired: cut")
+    assert server.start().count("m") == 2
 
 
 def test_workers_share_the_embedded_store_and_end_with_their_parent(serve):

@@ -6,7 +6,7 @@ import trustme
 
 from tests.server.test_lifecycle import failure
 from tests.support.processes import Redis, free_port, wait_until
-from tests.support.topologies import Cluster, Sentinels
+from tests.support.topologies import Cluster, OneAddress, Sentinels
 
 FAST = ("--snapshot-interval", "100ms", "--compaction-interval", "200ms")
 
@@ -35,6 +35,42 @@ def test_replicas_share_one_store(run, serve, program, topology):
     second.write("m", [1], labels={"id": "8"})
     assert second.stop() == 0
     assert first.count("m") == 5
+
+
+@pytest.mark.parametrize("kind", [Redis, Cluster])
+def test_a_user_without_dangerous_commands_can_do_everything(run, serve, kind):
+    store = run(kind)
+    nodes = getattr(store, "nodes", [store])
+    for node in nodes:
+        node.client.execute_command(
+            "ACL", "SETUSER", "ogive", "on", ">pw", "~ogive:*", "+@all", "-@dangerous"
+        )
+    # A plain URL, so that the cluster has to be recognised without INFO.
+    server = serve("--redis-url", nodes[0].url.replace("//", "//ogive:pw@"), *FAST)
+    samples = [{"name": "m", "labels": {"id": str(n)}, "value": n} for n in range(50)]
+    server.http.post("/v1/samples", json=samples, headers={"idempotency-key": "k"}).raise_for_status()
+    server.http.post("/v1/samples", json=samples).raise_for_status()
+    assert server.http.delete("/v1/series", params={"match": 'm{id="7"}'}).json()["deleted"] == 1
+    assert "m_count 98\n" in server.http.get("/metrics", params={"match": "m"}).text
+    assert server.get("/readyz")["store"] == "up"
+    assert server.stop() == 0
+    assert "WARNING" not in server.log.upper()
+    assert {entry["object"] for node in nodes for entry in node.client.acl_log()} == {"info"}
+
+
+def test_health_follows_writes_through_a_failover_behind_one_address(run, serve):
+    pair = run(OneAddress)
+    server = serve("--redis-url", pair.url, "--snapshot-interval", "1h")
+    server.write("m", [1], params={"durable": "true"})
+    pair.master.client.config_set("min-replicas-to-write", 2)
+    wait_until(lambda: server.get("/readyz")["store"] == "down")
+    assert server.count("m") == 1
+    pair.fail_over()
+    server.write("m", [2], params={"durable": "true"})
+    wait_until(lambda: server.get("/readyz")["store"] == "up")
+    server.write("m", [3])
+    assert server.stop() == 0
+    assert server.start().count("m") == 3
 
 
 def test_password_and_tls_on_both_sides_and_no_secret_in_the_log(run, serve, program, tmp_path):

@@ -58,12 +58,21 @@ class Seaweed(Process):
             *(f"-{name}={port}" for name, port in ports.items()),
         ]
         super().__init__(command, folder)
+        self._ports = ports
         self.port = ports["s3.port"]
         self.env = aws_env(f"http://127.0.0.1:{self.port}")
         self._filer = f"http://127.0.0.1:{ports['filer.port']}"
         user = {"name": "ogive", "credentials": [{"accessKey": _KEY, "secretKey": _SECRET}]}
         user["actions"] = ["Read", "Write", "List"]
         (self.folder / "s3.json").write_text(json.dumps({"identities": [user]}))
+
+    def kill(self):
+        super().kill()
+        # No flag moves these sockets into the server's folder.
+        for part in ("master", "volume", "filer", "s3"):
+            Path(f"/tmp/seaweedfs-{part}-grpc-{self._ports[f'{part}.port.grpc']}.sock").unlink(
+                missing_ok=True
+            )
 
     def ready(self):
         with contextlib.suppress(httpx.TransportError), httpx.Client(trust_env=False, timeout=30) as http:
