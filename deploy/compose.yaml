@@ -8,10 +8,14 @@ services:
     environment:
       OGIVE_REDIS_URL: redis://redis:6379
       OGIVE_REDIS_PASSWORD_FILE: /run/secrets/redis-password
+      # Every replica on this Redis must see the same history: this volume, or an S3 bucket.
+      OGIVE_HISTORY_URL: file:///data/history
       OGIVE_READ_TOKEN_FILE: /run/secrets/read-token
       OGIVE_WRITE_TOKEN_FILE: /run/secrets/write-token
       OGIVE_ADMIN_TOKEN_FILE: /run/secrets/admin-token
     secrets: [redis-password, read-token, write-token, admin-token]
+    # The image makes /data for its user, and a new volume takes over that owner.
+    volumes: ["history:/data"]
     ports: ["127.0.0.1:8080:8080"]
     depends_on:
       redis:
@@ -76,6 +80,7 @@ secrets:
   grafana-password: {file: ./secrets/grafana-password}
 
 volumes:
+  history:
   redis:
   prometheus:
   grafana:

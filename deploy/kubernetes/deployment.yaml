@@ -48,6 +48,9 @@ spec:
             # All replicas must share one Redis, Sentinel group or Redis Cluster.
             - name: OGIVE_REDIS_URL
               value: redis://redis:6379
+            # They must share one history too: a bucket, or a folder on a ReadWriteMany volume.
+            - name: OGIVE_HISTORY_URL
+              value: s3://YOUR-BUCKET/ogive
             - name: OGIVE_REDIS_PASSWORD_FILE
               value: /etc/ogive/secrets/redis-password
             - name: OGIVE_READ_TOKEN_FILE
@@ -56,6 +59,9 @@ spec:
               value: /etc/ogive/secrets/write-token
             - name: OGIVE_ADMIN_TOKEN_FILE
               value: /etc/ogive/secrets/admin-token
+          # AWS_REGION, and as needed AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_ENDPOINT_URL.
+          envFrom:
+            - secretRef: {name: ogive-s3}
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2

@@ -37,7 +37,8 @@ def test_manifests_pass_kubernetes_validate(check):
 def test_prometheus_configuration_passes_promtool(check, config, secrets, tmp_path):
     (tmp_path / config).write_text((DEPLOY / config).read_text().replace("/run/secrets", str(secrets)))
     (tmp_path / "alerts.yml").write_text((DEPLOY / "alerts.yml").read_text())
-    assert "7 rules found" in check("promtool", "check", "config", tmp_path / config)
+    rules = (DEPLOY / "alerts.yml").read_text().count("- alert:")
+    assert f" {rules} rules found" in check("promtool", "check", "config", tmp_path / config)
 
 
 def test_alerts_fire_when_they_should(check):
@@ -60,6 +61,16 @@ def test_variables_are_real_settings_and_hold_no_secret(file):
     assert not [name for name in names if name.endswith(("token", "password")) or "unauthenticated" in name]
     if file != "../Dockerfile":
         assert names >= {"read_token_file", "write_token_file", "admin_token_file"}
+
+
+def test_replicas_of_one_redis_share_a_history_that_outlives_them():
+    ogive = COMPOSE["services"]["ogive"]
+    [(volume, mount)] = (entry.split(":") for entry in ogive["volumes"])
+    assert volume in COMPOSE["volumes"]
+    assert ogive["environment"]["OGIVE_HISTORY_URL"].startswith(f"file://{mount}/")
+    assert f"VOLUME {mount}\n" in (ROOT / "Dockerfile").read_text()
+    pod = {variable["name"]: variable["value"] for variable in POD["containers"][0]["env"]}
+    assert pod["OGIVE_HISTORY_URL"].startswith("s3://")
 
 
 def test_grace_periods_cover_the_last_snapshot():

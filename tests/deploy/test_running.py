@@ -15,7 +15,7 @@ SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
 
 
 @pytest.fixture
-def replica(run, secrets):
+def replica(run, secrets, tmp_path):
     """replica() starts Ogive with the environment of compose.yaml, on a Redis with that file's flags."""
     flags = shlex.split(SERVICES["redis"]["command"][-1])
     redis = run(
@@ -23,6 +23,7 @@ def replica(run, secrets):
     )
     given = SERVICES["ogive"]["environment"].items()
     env = {name: value.replace("/run/secrets", str(secrets)) for name, value in given}
+    env["OGIVE_HISTORY_URL"] = env["OGIVE_HISTORY_URL"].replace("/data", str(tmp_path / "volume"))
     return lambda: run(Ogive, "--redis-url", redis.url, env=env | {"OGIVE_REDIS_URL": redis.url})
 
 
