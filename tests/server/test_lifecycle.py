@@ -1,4 +1,5 @@
 import os
+import re
 import shlex
 import signal
 import socket
@@ -82,7 +83,15 @@ def test_after_sigkill_the_next_start_has_what_was_durable(serve, victims):
 def test_sigkill_keeps_what_a_snapshot_had(serve):
     server = serve("--snapshot-interval", "100ms")
     server.write("m", [1, 2])
-    wait_until(lambda: list(store_of(server).scan_iter("*:p:*")))
+    times = set()
+
+    def last_snapshot():
+        # A scrape of the series would store them itself.
+        text = server.http.get("/metrics", params={"include": "service"}).text
+        return re.search(r"^ogive_last_snapshot_timestamp_seconds (.+)", text, re.MULTILINE)[1]
+
+    # The first snapshot to end may have begun before the write.
+    wait_until(lambda: times.add(last_snapshot()) or len(times) == 3, what="two more snapshots")
     server.kill()
     assert server.start().count("m") == 2
 

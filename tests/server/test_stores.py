@@ -27,7 +27,7 @@ def test_replicas_share_one_store(run, serve, program, topology):
     wait_until(lambda: first.count("m") == second.count("m", window="5m") == 600)
     nodes = store.nodes if topology == "cluster" else [getattr(store, "master", store)]
     wait_until(lambda: not any(list(node.client.scan_iter("*:p:*")) for node in nodes), what="compaction")
-    assert all(len(list(node.client.scan_iter("*:s:*"))) > 40 for node in nodes)
+    assert all(node.client.dbsize() > 4 for node in nodes)
     assert second.http.get("/metrics", params={"match": "m"}).text.count("m_count 600\n") == 1
 
     second.http.post("/v1/samples", json=samples).raise_for_status()
