@@ -1,0 +1,1 @@
+"""OpenTelemetry's protocol: spans and histograms, as protobuf or JSON, into a batch."""
