@@ -1,5 +1,6 @@
 """Which decoder the body of POST /v1/samples needs."""
 
+import io
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +12,9 @@ from app.errors import InvalidInput, InvalidParameter, OgiveError, shown
 from app.formats.batch import Batch
 from app.formats.encoding import json_as_utf8
 from app.formats.json_samples import KeyCache, decode_json
+from app.formats.stream import Source
 from app.formats.table import decode_table
+from app.formats.table.sources.detect import holds_samples, may_be_slow
 
 # A larger body is read on a thread, so that other requests go on meanwhile.
 _INLINE_JSON_BYTES = 1 << 17
@@ -25,6 +28,7 @@ _JSON_TYPES = (
     "text/json",
 )
 _TABLE_TYPES = ("text/csv", "application/csv", "text/tab-separated-values")
+_LOG_TYPES = ("application/xml", "text/xml", "text/x-log")
 _UNSPECIFIC_TYPES = ("", _FORM, "text/plain", "application/octet-stream")
 # Past any byte-order mark, and the zero bytes of UTF-16 and UTF-32.
 _JSON_START = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]*[{\[]")
@@ -43,12 +47,13 @@ def choose_decoding(body: bytes, headers: dict[bytes, bytes], given: QueryParams
         text = json_as_utf8(body, charset)
         return Decoding(lambda batch: decode_json(text, batch, keys), len(body) <= _INLINE_JSON_BYTES)
     table = table_options(given, charset)
-    return Decoding(lambda batch: decode_table(body, table, batch), len(body) <= _INLINE_TABLE_BYTES)
+    quick = len(body) <= _INLINE_TABLE_BYTES and not may_be_slow(Source(io.BytesIO(body)), table)
+    return Decoding(lambda batch: decode_table(body, table, batch), quick)
 
 
 def _is_json(media_type: str, body: bytes, given: QueryParams) -> bool:
-    """Otherwise it is a table."""
-    if media_type in _TABLE_TYPES:
+    """Whether the body is JSON samples. Otherwise it is a table, a log or records."""
+    if media_type in _TABLE_TYPES or (media_type in _LOG_TYPES and any(name != "durable" for name in given)):
         return False
     if media_type in _UNSPECIFIC_TYPES:
         if body and not (_JSON_START.match(body) and not (media_type == "text/plain" and "name" in given)):
@@ -64,6 +69,8 @@ def _is_json(media_type: str, body: bytes, given: QueryParams) -> bool:
         raise OgiveError(message, code="unsupported_media_type", status=415)
     for name in given:
         if name != "durable":
+            if body and not holds_samples(Source(io.BytesIO(body)), table_options(given, None)):
+                return False
             problem = "the body is JSON, which names its own series" if body else "the body is empty"
             raise InvalidParameter(f"{name}: applies to tables and plain numbers, but {problem}")
     return True

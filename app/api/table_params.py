@@ -26,7 +26,7 @@ TABLE_PARAMETERS: list[dict[str, Any]] = [
         "name": name,
         "in": "query",
         "required": False,
-        "description": f"Tables: {text}",
+        "description": f"Tables, logs and records: {text}",
         "schema": _schema(name),
     }
     for name, text in HELP.items()

@@ -15,9 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _FOREIGN = {
-    b"PK\x03\x04": "an Excel workbook or a ZIP archive; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"PAR1\x15": "a Parquet file; export it as CSV",
+    b"PK\x03\x04": "an Excel workbook, which ogive push reads, or a ZIP archive; unpack that",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save the sheet as .xlsx or CSV",
+    b"PAR1\x15": "a Parquet file; send it with ogive push",
     b"%PDF-": "a PDF document",
     b"\x1f\x8b": "compressed with gzip; send it with Content-Encoding: gzip",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard; decompress it first",

@@ -116,7 +116,7 @@ def test_wrong_flags(ogive):
         "ogive: standard input: --name: is required for a table or plain numbers, as in --name latency\n"
         "Nothing was stored.\n",
     )
-    assert "--column: applies to tables" in ogive("push", "--column", "a", stdin='{"a": 1}').err
+    assert "--where: applies to tables" in ogive("push", "--where", "a=b", stdin='{"value": 1}').err
     assert ogive("push", "--resume", "x", stdin="1\n").code == 2
 
 

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from app.formats.table.options import HELP
+from app.formats.table.presets import FORMATS
 from tests.support.processes import OGIVE, ROOT, Ogive, clean_env, free_port, wait_until
 
 
@@ -50,10 +51,19 @@ def test_sending(run_page):
 
 
 def test_tables(run_page):
-    server, _ = run_page("tables.md")
+    server, output = run_page("tables.md")
     assert server.get("/v1/quantile", match="latency")["results"][0]["sum"] == 1052.75
     page = (ROOT / "docs" / "tables.md").read_text()
     assert [option for option in HELP if f"| `{option}` |" not in page] == []
+    assert output[output.index("Would store") :] in page
+
+
+def test_logs(run_page):
+    server, _ = run_page("logs.md")
+    sums = {"nginx.latency_ms": 1307, "app.latency_ms": 340, "job.duration_ms": 1450}
+    assert {name: server.get("/v1/quantile", match=name)["results"][0]["sum"] for name in sums} == sums
+    page = (ROOT / "docs" / "logs.md").read_text()
+    assert [name for name in FORMATS if f"| `{name}` |" not in page] == []
 
 
 def test_cli(run_page):

@@ -42,3 +42,7 @@ def refusal(body, **options):
     with pytest.raises(OgiveError) as caught:
         decode(body, **options)
     return caught.value.message
+
+
+def notes(body, **options):
+    return "\n".join(decode(body, **options).notes)

@@ -54,7 +54,7 @@ def test_mixed_marks():
 
 @pytest.mark.parametrize(
     "cell",
-    ["abc", "12 ms", "NaN", "inf", "1e999", "n/a", "#DIV/0!", "#N/A", "<5", "1_000", "0x10", "1.2.3", "5%"],
+    ["abc", "12 ms", "NaN", "inf", "1e999", "5M", "#DIV/0!", "#N/A", "<5", "1_000", "0x10", "1.2.3", "5%"],
 )
 @pytest.mark.parametrize("row", [2, 3, 4])
 @pytest.mark.parametrize("label", ["", "a,"])
@@ -65,7 +65,7 @@ def test_a_bad_cell_is_placed(cell, row, label):
     assert f"row {row}, column 'ms'" in message and repr(cell) in message
 
 
-@pytest.mark.parametrize("cell", ["12x", "NaN", "N/A", "about 12", "12 ms", "#VALUE!"])
+@pytest.mark.parametrize("cell", ["12x", "NaN", "about 12", "12 ms", "#VALUE!"])
 def test_a_bad_first_number_is_no_header(cell):
     assert refusal(f"{cell}\n1\n2\n").startswith("row 1, column 1")
 
@@ -87,7 +87,7 @@ def test_rows_are_counted_as_lines():
         ("k,ms\na,12,5\nb,7,25\n", "row 2: expected 2 cells, got 3"),
         ("k,ms\na,1\nb,2\nc;3\n", "row 4: expected 2 cells, got 1"),
         ('ms,k\n1,a\n2,"b\n3,c\n4,d\n', "row 3: a quote is opened and never closed"),
-        ("1.5 s\n20 ms\n", "row 1, column 1"),
+        ("1.5 kg\n20 g\n", "row 1, column 1"),
         ("", "empty"),
         ('```json\n{"name": "a", "value": 1}\n```', "this is JSON"),
         ("k,ms\n", "no rows"),
@@ -223,7 +223,7 @@ def test_what_settles_a_space():
     assert values(f"980\n{body}") == [980, 200_120, 404_135]
 
 
-@pytest.mark.parametrize("cell", ["", "00:00:01.2"])
+@pytest.mark.parametrize("cell", ["", "slow"])
 def test_other_numbers_do_not_stand_in_for_the_column_called_like_the_metric(cell):
     message = refusal(f"status,latency\n200,{cell}\n500,{cell}\n", name="latency")
     assert "several columns may hold the values ('status', 'latency')" in message

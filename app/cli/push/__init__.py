@@ -1,4 +1,4 @@
-"""`ogive push`: files become pieces of NDJSON (source, tables, json_files), sent as batches (upload)."""
+"""`ogive push`: files become pieces of NDJSON (reading), sent as batches (upload, follow)."""
 
 from app.cli.push.command import push
 

@@ -1,17 +1,24 @@
 """The flags of `ogive push`, and the order of its work."""
 
+import contextlib
+import math
 import signal
 import sys
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from app.cli.client import DEFAULT_URL, CaFile, Client, Token, Url, duration, typed
 from app.cli.exits import Exit, Failure
-from app.cli.output import counted, printable, say
-from app.cli.push.inputs import Inputs
+from app.cli.push.inputs import Inputs, Spool
+from app.cli.push.pipe import Pause
+from app.cli.push.preview import Preview
 from app.cli.push.progress import progress
-from app.cli.push.source import STDIN, size_of
+from app.cli.push.report import Report
+from app.cli.push.source import STDIN, Piece, size_of
 from app.cli.push.upload import Upload
 from app.formats.table.options import HELP, MOST, REPEATABLE, TableOptions
 
@@ -34,7 +41,8 @@ def push(
     files: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="FILE", help="Tables, plain numbers, JSON or NDJSON, gzipped or not. Default: stdin."
+            metavar="FILE",
+            help="Tables, logs or JSON, gzipped or not; Parquet files or Excel workbooks. Default: stdin.",
         ),
     ] = None,
     name: Annotated[str | None, _table("name", "NAME")] = None,
@@ -45,6 +53,16 @@ def push(
     label: Annotated[list[str] | None, _table("label", "KEY=VALUE")] = None,
     name_column: Annotated[str | None, _table("name_column", "COLUMN")] = None,
     where: Annotated[list[str] | None, _table("where", "COLUMN=VALUE")] = None,
+    unit: Annotated[str | None, _table("unit", "UNIT")] = None,
+    format: Annotated[str | None, _reading("format", "NAME")] = None,
+    pattern: Annotated[str | None, _reading("pattern", "REGEX")] = None,
+    column_unit: Annotated[str | None, _reading("column_unit", "UNIT")] = None,
+    missing: Annotated[list[str] | None, _reading("missing", "TEXT")] = None,
+    bad_rows: Annotated[str | None, _reading("bad_rows", "refuse|skip")] = None,
+    records: Annotated[str | None, _reading("records", "PATH")] = None,
+    sheet: Annotated[str | None, _reading("sheet", "NAME")] = None,
+    start: Annotated[str | None, _reading("start", "TIME")] = None,
+    time_unit: Annotated[str | None, _reading("time_unit", "UNIT")] = None,
     header: Annotated[str | None, _reading("header", "yes|no")] = None,
     skip_rows: Annotated[int, _reading("skip_rows", "N")] = 0,
     skip_footer: Annotated[int | None, _reading("skip_footer", "N")] = None,
@@ -53,12 +71,24 @@ def push(
     date_order: Annotated[str | None, _reading("date_order", "ORDER")] = None,
     timezone: Annotated[str | None, _reading("timezone", "ZONE")] = None,
     encoding: Annotated[str | None, _reading("encoding", "NAME")] = None,
-    dry_run: Annotated[bool, _sending("Read and check the input, but send nothing.", "--dry-run")] = False,
+    dry_run: Annotated[bool, _sending("Show what would be stored, but send nothing.", "--dry-run")] = False,
+    follow: Annotated[
+        bool, _sending("Keep reading a growing file, across rotation and restarts.", "--follow")
+    ] = False,
+    state_dir: Annotated[
+        Path | None,
+        _sending("Where --follow keeps its place. Default: the user's state folder.", metavar="FOLDER"),
+    ] = None,
     resume: Annotated[str | None, _sending("Go on from where a push stopped.", metavar="TOKEN")] = None,
     key: Annotated[
         str | None, _sending("Name this push, so that running it again counts nothing twice.", metavar="TEXT")
     ] = None,
-    retry_for: Annotated[str, _sending("How long to keep trying a batch.", metavar="DURATION")] = "30s",
+    retry_for: Annotated[
+        str | None,
+        _sending(
+            "How long to keep trying a batch. Default: 30s; with --follow, no limit.", metavar="DURATION"
+        ),
+    ] = None,
     batch_bytes: Annotated[int, _sending("Size of one request.", metavar="N", min=256, max=1 << 26)] = 1
     << 20,
     url: Url = DEFAULT_URL,
@@ -69,7 +99,7 @@ def push(
 
     For example: ogive push results.csv --name latency --column elapsed --label-column route
 
-    JMeter and k6 results need no column flags. A file is checked whole before any of it is sent.
+    Access logs and load-test results need only --name. A file is checked whole before any of it is sent.
     """
     paths = files or [STDIN]
     typing = STDIN in paths and (sys.stdin is None or sys.stdin.isatty())
@@ -77,45 +107,109 @@ def push(
         raise Failure(
             Exit.USAGE, "name a file or pipe numbers in, as in: seq 100 | ogive push --name latency"
         )
-    inputs = Inputs(paths, _table_options(context.params), batch_bytes)
-    upload = Upload(key and typed(key), resume)
-    patience = duration("--retry-for", retry_for)
+    try:
+        sizes = list(map(size_of, paths))
+    except Failure as failure:
+        failure.advice.append("Nothing was stored.")
+        raise
+    total = None if None in sizes else sum(filter(None, sizes))
+    # A pipe is followed anyway, and a dry run shows what is there now.
+    following = follow and not dry_run and sizes != [None]
+    options, report = _table_options(context.params, following), Report()
+    upload = Upload(key and typed(key), resume, report)
+    patience = math.inf if follow and retry_for is None else duration("--retry-for", retry_for or "30s")
     client = Client(url, token, ca_file, "write")
     context.call_on_close(client.close)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if following:
+        if total is None or resume is not None:
+            raise Failure(
+                Exit.USAGE, "--follow: takes files and no pipes, and keeps its place without --resume"
+            )
+        _follow(paths, options, client, report, key, state_dir, patience, batch_bytes)
+        return
+
+    preview = Preview() if dry_run else None
+    inputs = Inputs(paths, options, batch_bytes, () if dry_run else upload.pauses, preview)
     try:
-        sizes = list(map(size_of, paths))
-        total = None if None in sizes else sum(filter(None, sizes))
-        if dry_run or total is not None:
-            with progress("Checking", total, wanted=not typing) as bar:
-                values = sum(batch.values for batch in inputs.batches(bar.advance))
-        if not dry_run:
-            with progress("Sending", total, wanted=not typing) as bar:
-                upload.send(inputs.batches(bar.advance), client, patience, bar.show)
+        with contextlib.closing(Spool()) as spool:
+            values = 0
+            if dry_run or total is not None:
+                with progress("Checking", total, wanted=not typing) as bar:
+                    for batch in inputs.batches(bar.advance):
+                        if isinstance(batch, Piece):
+                            values += batch.values
+                            if not dry_run:
+                                spool.add(batch)
+            if not dry_run:
+                is_spooled = total is not None and spool.is_whole
+                with progress("Sending", spool.size if is_spooled else total, wanted=not typing) as bar:
+                    batches = (spool if is_spooled else inputs).batches(bar.advance)
+                    upload.send(_with_notes(batches, inputs, report), client, patience, bar.show)
+                values = upload.values
     except Failure as failure:
-        failure.advice += upload.account()
+        failure.advice += upload.account(inputs.latest_pause)
         raise
     except KeyboardInterrupt:
-        raise Failure(Exit.INTERRUPTED, "interrupted", *upload.account()) from None
+        raise Failure(Exit.INTERRUPTED, "interrupted", *upload.account(inputs.latest_pause)) from None
 
-    for note in inputs.notes:
-        say(note)
-    summary = (
-        f"Would store {counted(values, 'value')}" if dry_run else f"Stored {counted(upload.values, 'value')}"
-    )
-    summary += f" in {typed(name)}" if name else ""
-    summary += f" ({upload.already_stored:,} of them by an earlier run)" if upload.already_stored else ""
-    summary += f"; skipped {counted(inputs.skipped, 'empty cell')}" if inputs.skipped else ""
-    print(printable(summary + "."))
-    if upload.all_time_only:
-        print(f"Older than the server's tiers, and so in all-time queries only: {upload.all_time_only:,}.")
+    report.note(inputs.notes(), last=True)
+    verb = "Would store" if dry_run else "Stored"
+    report.summary(verb, values, options.name, upload.already_stored, inputs.skipped())
+    if preview:
+        preview.show()
 
 
-def _table_options(flags: dict[str, Any]) -> TableOptions:
+def _with_notes(batches: Iterator[Piece | Pause], inputs: Inputs, report: Report) -> Iterator[Piece | Pause]:
+    """A slow pipe may never end, so its notes are said when it pauses."""
+    for batch in batches:
+        if isinstance(batch, Pause):
+            report.note(inputs.notes())
+        yield batch
+
+
+def _follow(
+    paths: list[str],
+    options: TableOptions,
+    client: Client,
+    report: Report,
+    key: str | None,
+    folder: Path | None,
+    patience: float,
+    batch_bytes: int,
+) -> None:
+    from platformdirs import user_state_path
+
+    from app.cli.push.cursors import CursorFile
+    from app.cli.push.follow import Follower, Sender, follow
+
+    # What says where the values go. Flags that say how to read them may change between runs.
+    destination = client.url, options.name, options.name_column, sorted(options.label), sorted(options.where)
+    sender, followers = Sender(client, patience, report), []
+    with contextlib.ExitStack() as stack:
+        for path in paths:
+            cursors = CursorFile(
+                folder or user_state_path("ogive") / "follow", path, key or ascii(destination)
+            )
+            stack.callback(cursors.close)
+            followers.append(Follower(path, options, cursors, sender, batch_bytes))
+            stack.callback(followers[-1].close)
+        try:
+            follow(followers, report)
+        except Failure as failure:
+            failure.advice.append("The same command goes on from here, and counts nothing twice.")
+            raise
+        except KeyboardInterrupt:
+            report.note((note for follower in followers for note in follower.notes()), last=True)
+            skipped = sum((follower.skipped() for follower in followers), Counter[str]())
+            report.summary("Stored", sender.values, options.name, 0, skipped)
+
+
+def _table_options(flags: dict[str, Any], following: bool) -> TableOptions:
     given: dict[str, Any] = {}
     for name in HELP:
         if name in REPEATABLE:
             given[name] = tuple(map(typed, flags[name] or ()))
         else:
             given[name] = typed(flags[name]) if isinstance(flags[name], str) else flags[name]
-    return TableOptions(**given, as_flags=True)
+    return TableOptions(**given, as_flags=True, following=following)

@@ -1,74 +1,118 @@
-"""All the inputs of one push, as batches. The same inputs and options always give the same batches."""
+"""All the inputs of one push, as batches. The same inputs, options and pauses give the same batches."""
 
-import dataclasses
+import contextlib
+import marshal
 import os
-import time
-from collections.abc import Callable, Iterator
-from typing import Any
+import stat
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import IO
 
-from app.cli.exits import Exit, Failure
-from app.cli.push.json_files import JsonReader, is_json
-from app.cli.push.source import Piece, opened, title
-from app.cli.push.tables import block_pieces
-from app.errors import InvalidParameter, LimitExceeded, OgiveError, shown
-from app.formats.table import TableOptions, TableReader
-from app.series.limits import Limits
-from app.series.times import parse_duration
+from app.cli.push.pipe import Pause, Pipe
+from app.cli.push.preview import Preview
+from app.cli.push.reading import Reading
+from app.cli.push.source import File, Piece, opened, title
+from app.formats.table import TableOptions
 
 
 class Inputs:
-    def __init__(self, paths: list[str], options: TableOptions, batch_bytes: int) -> None:
+    """`pauses` are the offsets at which a lone pipe is to pause; with None, it pauses when it is slow."""
+
+    def __init__(
+        self,
+        paths: list[str],
+        options: TableOptions,
+        batch_bytes: int,
+        pauses: Sequence[int] | None = (),
+        preview: Preview | None = None,
+    ) -> None:
         self._paths = paths
         self._options = options
         self._batch_bytes = batch_bytes
-        self._limits = _limits_from_environment()
-        # Of the last reading.
-        self.skipped = 0
-        self.notes: list[str] = []
+        self._pauses = pauses if len(paths) == 1 else ()
+        self._preview = preview
+        self._pipe: Pipe | None = None
+        self._reading: Reading | None = None
+        # Of the inputs that have been read to their end.
+        self._skipped: Counter[str] = Counter()
+        self._notes: list[str] = []
+
+    @property
+    def latest_pause(self) -> int:
+        return self._pipe.latest_pause if self._pipe else 0
+
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(self._notes + (self._reading.notes() if self._reading else [])))
+
+    def skipped(self) -> Counter[str]:
+        return self._skipped + (self._reading.skipped() if self._reading else Counter())
+
+    def batches(self, advance: Callable[[int], None]) -> Iterator[Piece | Pause]:
+        """Read the inputs from the start. Raises Failure."""
+        self._skipped, self._notes, self._reading = Counter(), [], None
+        for path in self._paths:
+            self._skipped, self._notes = self.skipped(), self.notes()
+            with opened(path) as file:
+                is_file = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+                self._pipe = pipe = None if is_file else Pipe(file.fileno(), path, advance, self._pauses)
+                stream = pipe or File(file, path, advance)
+                self._reading = Reading(stream, path, self._options, self._batch_bytes, self._preview)
+                for batch in _joined(self._reading, title(path), self._batch_bytes):
+                    if batch:
+                        yield batch
+                    elif pipe and pipe.pause.offset:
+                        yield pipe.pause
+
+
+def _joined(pieces: Iterable[Piece | None], name: str, most_bytes: int) -> Iterator[Piece | None]:
+    body, values, end = bytearray(), 0, ""
+    for piece in pieces:
+        if values and (piece is None or len(body) + len(piece.body) > most_bytes):
+            yield Piece(bytes(body), values, f"{end} of {name}")
+            body, values = bytearray(), 0
+        if piece is None:
+            yield None
+        else:
+            body += piece.body
+            values, end = values + piece.values, piece.end
+    if values:
+        yield Piece(bytes(body), values, f"{end} of {name}")
+
+
+class Spool:
+    """Keeps checked batches in a temporary file, so that an input is read once and sent as it was."""
+
+    def __init__(self) -> None:
+        self._file: IO[bytes] | None = tempfile.SpooledTemporaryFile(1 << 20)  # noqa: SIM115
+        self._batches = 0
+        self.size = 0
+
+    @property
+    def is_whole(self) -> bool:
+        """False if there was no room for it. The input must then be read again."""
+        return self._file is not None
+
+    def add(self, batch: Piece) -> None:
+        try:
+            if self._file:
+                self._file.write(marshal.dumps(tuple(batch)))
+                self._file.flush()
+        except OSError:
+            self.close()
+        self._batches += 1
+        self.size += len(batch.body)
 
     def batches(self, advance: Callable[[int], None]) -> Iterator[Piece]:
-        """Read the inputs from the start. Raises Failure."""
-        self.skipped, self.notes = 0, []
-        for path in self._paths:
-            body, values, end = bytearray(), 0, ""
-            for piece in self._pieces(path, advance):
-                if body and len(body) + len(piece.body) > self._batch_bytes:
-                    yield Piece(bytes(body), values, f"{end} of {title(path)}")
-                    body, values = bytearray(), 0
-                body += piece.body
-                values, end = values + piece.values, piece.end
-            if body:
-                yield Piece(bytes(body), values, f"{end} of {title(path)}")
+        assert self._file
+        self._file.seek(0)
+        for _ in range(self._batches):
+            batch = Piece(*marshal.load(self._file))
+            advance(len(batch.body))
+            yield batch
 
-    def _pieces(self, path: str, advance: Callable[[int], None]) -> Iterator[Piece]:
-        try:
-            with opened(path, advance) as source:
-                if is_json(source, self._options):
-                    yield from JsonReader(source, self._options, self._limits, self._batch_bytes)
-                    return
-                reader = TableReader(source, self._options, self._limits, time.time)
-                for block in reader:
-                    yield from block_pieces(block, self._batch_bytes)
-                self.skipped += reader.tally.empty
-                self.notes += [note for note in reader.notes() if note not in self.notes]
-        except OgiveError as error:
-            failure = Failure(
-                Exit.USAGE if isinstance(error, InvalidParameter) else Exit.BAD_INPUT,
-                f"{title(path)}: {error.message}",
-            )
-            if isinstance(error, LimitExceeded):
-                failure.advice.append(f"If the server allows more, set OGIVE_{error.code.upper()} here too.")
-            raise failure from None
-
-
-def _limits_from_environment() -> Limits:
-    """Checking here, as the server will, lets a message name the row before anything is stored."""
-    given = {}
-    for field in dataclasses.fields(Limits):
-        if text := os.environ.get(name := f"OGIVE_{field.name.upper()}"):
-            parse: Any = parse_duration if field.name == "max_future" else type(field.default)
-            try:
-                given[field.name] = parse(text)
-            except ValueError:
-                raise Failure(Exit.USAGE, f"{name}: expected a limit, got {shown(text)}") from None
-    return Limits(**given)
+    def close(self) -> None:
+        if self._file:
+            with contextlib.suppress(OSError):
+                self._file.close()
+        self._file = None

@@ -1,8 +1,7 @@
 """JSON and NDJSON as pieces: samples as the API takes them, or a bare array of numbers."""
 
 import contextlib
-import dataclasses
-import re
+import json
 import tempfile
 import time
 from array import array
@@ -11,55 +10,84 @@ from typing import IO, Any
 
 import msgspec
 
-from app.cli.push.json_stream import JsonStream, TooLong
-from app.cli.push.source import Piece, Source
+from app.cli.push.preview import Preview
+from app.cli.push.source import Piece
 from app.errors import InvalidInput, InvalidParameter, OgiveError, shown
 from app.formats.batch import Batch
-from app.formats.encoding import codec_named, detect
+from app.formats.encoding import codec_named
+from app.formats.json_errors import without_repeats
 from app.formats.json_samples import KeyCache, decode_json
+from app.formats.json_stream import JsonStream, TooLong
+from app.formats.stream import Source
 from app.formats.table import TableOptions
+from app.formats.table.tally import Tally
+from app.formats.table.text import Text
 from app.series.limits import Limits
 
-_START = re.compile(r"\s*(?:\{\s*[\"}]|\[\s*(?:[{\[\]\"]|[-+.\deE]+\s*[,\]]|$))")
 _LISTS = ("values", "weights")
 _SPOOLED_RUN = 8192
-_FOR_JSON_TOO = ("name", "label", "encoding", "as_flags")
-
-
-def is_json(source: Source, options: TableOptions) -> bool:
-    codec, mark = detect(source.start, None)
-    start = source.start[mark:].decode(codec or "utf-8", "replace")
-    if not _START.match(start) and not (start.lstrip().startswith("{") and not options.column):
-        return False
-    for field in dataclasses.fields(options):
-        if field.name not in _FOR_JSON_TOO and getattr(options, field.name) != field.default:
-            raise InvalidParameter(f"{options.spell(field.name)}: applies to tables, but this is JSON")
-    return True
+_MOST_CACHED_KEYS = 10_000
 
 
 class JsonReader:
     """Checks each sample as the server will. --name and --label fill in what a sample leaves out."""
 
-    def __init__(self, source: Source, options: TableOptions, limits: Limits, most_bytes: int) -> None:
-        codec = options.encoding and codec_named(options.encoding, options.spell("encoding"))
-        self._stream = JsonStream(source, codec)
+    def __init__(
+        self, source: Source, options: TableOptions, limits: Limits, most_bytes: int, preview: Preview | None
+    ) -> None:
+        self._source, self._options = source, options
         self._name, self._labels = options.name, options.labels()
         self._limits, self._most_bytes = limits, most_bytes
+        self._preview = preview
         self._keys: KeyCache = {}
         self._number = 0
+        self.tally = Tally.of(options)
 
-    def __iter__(self) -> Iterator[Piece]:
-        stream = self._stream
-        while start := stream.peek():
-            if start != "[":
+    def notes(self) -> list[str]:
+        return self.tally.notes()
+
+    def __iter__(self) -> Iterator[Piece | None]:
+        """None stands for a pause of the input."""
+        options = self._options
+        if options.following:
+            yield from self._by_line()
+            return
+        codec = options.encoding and codec_named(options.encoding, options.spell("encoding"))
+        self._stream = stream = JsonStream(self._source, codec)
+        while True:
+            if stream.at_pause():
+                yield None
+            elif not (start := stream.peek()):
+                return
+            elif start != "[":
                 yield from self._sample()
-                continue
-            stream.take("[")
-            if stream.peek() in ("-", *"0123456789"):
-                yield from self._bare_numbers()
             else:
-                for _ in stream.items("]"):
-                    yield from self._sample()
+                stream.take("[")
+                if stream.peek() in ("-", *"0123456789"):
+                    yield from self._bare_numbers()
+                else:
+                    for _ in stream.items("]"):
+                        yield from self._sample()
+
+    def _by_line(self) -> Iterator[Piece | None]:
+        """In a growing file each line stands alone, so that a torn one can be passed over."""
+        if self._source.opening().lstrip().partition("\n")[0].strip() in ("{", "["):
+            raise InvalidParameter("--follow: needs a file with one sample a line")
+        for item in Text(self._source, self._options).numbered():
+            if item is None:
+                yield None
+                continue
+            self._number, line = item
+            try:
+                try:
+                    sample = json.loads(line, object_pairs_hook=without_repeats)
+                except (ValueError, RecursionError):
+                    sample = None
+                if not isinstance(sample, dict):
+                    raise InvalidInput(f"line {self._number}: expected a JSON sample, got {shown(line)}")
+                yield from self._pieces(sample, None)
+            except OgiveError as error:
+                self.tally.reject(error)
 
     def _bare_numbers(self) -> Iterator[Piece]:
         if not self._name:
@@ -109,17 +137,22 @@ class JsonReader:
             lengths = {spool.tell() // 8 for spool in spools.values()}
             if len(lengths) > 1:
                 raise InvalidInput(f"sample {self._number}: weights: expected one for each of the values")
+            largest = _largest(spools["values"]) if "trace_id" in fields and "values" in spools else None
             for spool in spools.values():
                 spool.seek(0)
             for done in range(0, max({1, *lengths}), _SPOOLED_RUN):
                 lists = {
                     name: array("d", file.read(8 * _SPOOLED_RUN)).tolist() for name, file in spools.items()
                 }
-                yield from self._pieces(fields | lists, done)
+                has_largest = largest in lists.get("values", ())
+                yield from self._pieces(_part(fields, lists, has_largest), done)
+                largest = None if has_largest else largest
 
     def _pieces(self, sample: dict[str, Any], done: int | None) -> Iterator[Piece]:
         """`done` is how many of its values came before, if this is part of a sample."""
         batch = Batch(self._limits, time.time())
+        if len(self._keys) > _MOST_CACHED_KEYS:
+            self._keys.clear()
         try:
             body = msgspec.json.encode(self._completed(sample)) + b"\n"
             decode_json(body, batch, self._keys)
@@ -127,13 +160,19 @@ class JsonReader:
             raise InvalidInput(f"sample {self._number}: holds text that isn't valid Unicode") from None
         except OgiveError as error:
             error.message = f"sample {self._number}: {error.message}"
+            if "unknown field" in error.message:
+                error.message += "; other JSON is read as records, with --name and --column"
             raise
         if len(body) > self._most_bytes and batch.accepted > 1:
             half = batch.accepted // 2
+            largest_is_first = max(sample["values"]) in sample["values"][:half]
             for offset, part in ((0, slice(half)), (half, slice(half, None))):
                 lists = {field: sample[field][part] for field in _LISTS if sample.get(field)}
-                yield from self._pieces(sample | lists, (done or 0) + offset)
+                has_largest = largest_is_first != bool(offset)
+                yield from self._pieces(_part(sample, lists, has_largest), (done or 0) + offset)
         elif batch.accepted:
+            if self._preview:
+                self._preview.add_batch(batch)
             within = "" if done is None else f"value {done + batch.accepted} of "
             yield Piece(body, batch.accepted, f"{within}sample {self._number}")
 
@@ -143,7 +182,19 @@ class JsonReader:
         labels = sample.get("labels") or {}
         if self._labels and isinstance(labels, dict):
             for label, value in self._labels.items():
-                if labels.get(label, value) != value:
+                given = labels.get(label)
+                if given is not None and value != (given if isinstance(given, str) else json.dumps(given)):
                     raise InvalidInput(f"has {shown(labels[label])} for label {shown(label)}, unlike --label")
             sample["labels"] = labels | self._labels
         return sample
+
+
+def _part(sample: dict[str, Any], lists: dict[str, Any], has_largest: bool) -> dict[str, Any]:
+    """A sample with some of its values. Its trace id belongs to the largest of them all."""
+    return {field: value for field, value in (sample | lists).items() if has_largest or field != "trace_id"}
+
+
+def _largest(spool: IO[bytes]) -> float | None:
+    spool.seek(0)
+    runs = iter(lambda: spool.read(8 * _SPOOLED_RUN), b"")
+    return max((max(array("d", run)) for run in runs), default=None)

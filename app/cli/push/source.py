@@ -4,17 +4,19 @@ import contextlib
 import gzip
 import io
 import os
+import shutil
 import stat
 import sys
+import tempfile
 import zlib
 from collections.abc import Callable, Iterator
-from typing import BinaryIO, NamedTuple
+from typing import IO, NamedTuple, Protocol
 
 from app.cli.exits import Exit, Failure
 from app.errors import InvalidInput
+from app.formats.stream import Readable, Source, read_on
 
 STDIN = "-"
-_START_BYTES = 4096
 
 
 class Piece(NamedTuple):
@@ -23,6 +25,11 @@ class Piece(NamedTuple):
     body: bytes  # NDJSON
     values: int
     end: str  # where in the input it ends, such as "row 120"
+
+
+class Input(Readable, Protocol):
+    def rewind(self) -> bool:
+        """Go back to the start, if the input has paused while it was still too short to judge."""
 
 
 def title(path: str) -> str:
@@ -36,52 +43,82 @@ def size_of(path: str) -> int | None:
     try:
         status = os.stat(path)
     except OSError as error:
-        raise _unreadable(path, error) from None
+        raise unreadable(path, error) from None
     return status.st_size if stat.S_ISREG(status.st_mode) else None
 
 
-def _unreadable(path: str, error: OSError) -> Failure:
+def unreadable(path: str, error: OSError) -> Failure:
     return Failure(Exit.BAD_INPUT, f"can't read {title(path)}: {error.strerror}")
 
 
-class Source(io.RawIOBase):
-    """A stream whose first bytes can be looked at before they are read."""
+@contextlib.contextmanager
+def opened(path: str) -> Iterator[IO[bytes]]:
+    with contextlib.ExitStack() as stack:
+        try:
+            file = sys.stdin.buffer if path == STDIN else stack.enter_context(open(path, "rb"))
+        except OSError as error:
+            raise unreadable(path, error) from None
+        yield file
 
-    def __init__(self, read: Callable[[int], bytes]) -> None:
-        self._read = read
-        self.start = self._unread = read(_START_BYTES)
+
+class File:
+    """An input that never pauses. `advance` is told of the bytes read from it."""
+
+    def __init__(self, file: IO[bytes], path: str, advance: Callable[[int], None]) -> None:
+        self.file = file
+        self._path = path
+        self._advance = advance
+
+    def read(self, size: int, /) -> bytes:
+        try:
+            data = self.file.read(size)
+        except OSError as error:
+            raise unreadable(self._path, error) from None
+        self._advance(len(data))
+        return data
+
+    def rewind(self) -> bool:
+        return False
+
+
+class _Unpaused(io.RawIOBase):
+    def __init__(self, stream: Readable) -> None:
+        self._stream = stream
 
     def read(self, size: int = -1, /) -> bytes:
-        data, self._unread = self._unread[:size], self._unread[size:]
-        # A short start was the end, and a terminal would wait for a second Ctrl-D.
-        return data + self._read(size - len(data)) if len(self.start) == _START_BYTES else data
+        return read_on(self._stream, size)
+
+
+class _Gunzipped:
+    def __init__(self, stream: Readable) -> None:
+        self._archive = gzip.GzipFile(fileobj=_Unpaused(stream), mode="rb")
+
+    def read(self, size: int, /) -> bytes:
+        try:
+            return self._archive.read(size)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InvalidInput(f"the gzip data is damaged or cut short ({error})") from None
+
+
+def is_gzip(start: bytes) -> bool:
+    return start.startswith(b"\x1f\x8b")
+
+
+def unpacked(source: Source) -> Source:
+    return Source(_Gunzipped(source)) if is_gzip(source.start) else source
 
 
 @contextlib.contextmanager
-def opened(path: str, advance: Callable[[int], None]) -> Iterator[Source]:
-    """The input, decompressed if it is gzip. `advance` is told of the bytes read from it."""
+def seekable(stream: Input, source: Source) -> Iterator[IO[bytes]]:
+    """Parquet files and workbooks are read from their end, so a pipe goes to a temporary file first."""
+    if isinstance(stream, File):
+        yield stream.file
+        return
     with contextlib.ExitStack() as stack:
         try:
-            file: BinaryIO = sys.stdin.buffer if path == STDIN else stack.enter_context(open(path, "rb"))
+            copy = stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(_Unpaused(source), copy, 1 << 16)
+            copy.seek(0)
         except OSError as error:
-            raise _unreadable(path, error) from None
-
-        def read(size: int) -> bytes:
-            try:
-                data = file.read(size)
-            except OSError as error:
-                raise _unreadable(path, error) from None
-            advance(len(data))
-            return data
-
-        def decompress(size: int) -> bytes:
-            try:
-                return archive.read(size)
-            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-                raise InvalidInput(f"the gzip data is damaged or cut short ({error})") from None
-
-        source = Source(read)
-        if source.start.startswith(b"\x1f\x8b"):
-            archive = stack.enter_context(gzip.GzipFile(fileobj=source, mode="rb"))
-            source = Source(decompress)
-        yield source
+            raise InvalidInput(f"no room for a temporary file: {error.strerror}") from None
+        yield copy

@@ -9,10 +9,16 @@ from typing import NamedTuple
 from app.cli.client import Client, Refused, Unreachable
 from app.cli.exits import Exit, Failure
 from app.cli.output import counted
+from app.cli.push.pipe import Pause
+from app.cli.push.report import Report
 from app.cli.push.source import Piece
 from app.errors import shown
 
-_TOKEN = re.compile(r"([0-9a-f]{20})-([0-9]{1,12})-([0-9a-f]{10})(-u)?")
+# The upload's id, the stored batches and their checksum, and whether the next is in doubt. Then, if a pipe
+# has paused: the last pause with all before it stored, how many batches that was, and the latest pause.
+_TOKEN = re.compile(
+    r"([0-9a-f]{20})-([0-9]{1,12})-([0-9a-f]{10})(-u)?(?:-([0-9]{1,18})\.([0-9]{1,12})\.([0-9]{1,18}))?"
+)
 
 
 class _Stored(NamedTuple):
@@ -22,10 +28,19 @@ class _Stored(NamedTuple):
     checksum: str = "0" * 10  # of those batches
     values: int = 0
     end: str = ""
+    pause: int = 0  # the offset of the last one
+    batches_at_pause: int = 0
 
     def after(self, batch: Piece) -> "_Stored":
         checksum = hashlib.sha256(self.checksum.encode() + batch.body).hexdigest()[:10]
-        return _Stored(self.batches + 1, checksum, self.values + batch.values, batch.end)
+        values = self.values + batch.values
+        return self._replace(batches=self.batches + 1, checksum=checksum, values=values, end=batch.end)
+
+    def at(self, pause: Pause, batches: int) -> "_Stored":
+        """A second run can't repeat the batches before a pause, so the input's own checksum takes over."""
+        return self._replace(
+            batches=batches, checksum=pause.checksum, pause=pause.offset, batches_at_pause=batches
+        )
 
 
 class Upload:
@@ -34,7 +49,7 @@ class Upload:
     The id is random unless the user gives a key: the same numbers, pushed twice on purpose, count twice.
     """
 
-    def __init__(self, key: str | None, resume: str | None) -> None:
+    def __init__(self, key: str | None, resume: str | None, report: Report) -> None:
         self._id = hashlib.sha256(key.encode()).hexdigest()[:20] if key else secrets.token_hex(10)
         self._has_key = bool(key)
         self._resume = resume
@@ -43,34 +58,53 @@ class Upload:
         self._in_doubt: int | None = None
         self._sending: Piece | None = None
         self.already_stored = 0
-        self.all_time_only = 0
+        self._report = report
+        # Where a pipe is to pause; None leaves it to timing. A key names batches, so they must be the same.
+        self.pauses: list[int] | None = [] if key or resume is not None else None
         if resume is not None:
             if not (found := _TOKEN.fullmatch(resume.strip())):
                 raise Failure(
                     Exit.USAGE, f"--resume: expected what a stopped push printed, got {shown(resume)}"
                 )
-            self._id, self._earlier = found[1], _Stored(int(found[2]), found[3])
+            pause, batches_at_pause, latest_pause = (int(number or 0) for number in found.group(5, 6, 7))
+            self._id, self.pauses = found[1], [pause, latest_pause]
+            self._earlier = _Stored(int(found[2]), found[3], pause=pause, batches_at_pause=batches_at_pause)
             self._in_doubt = self._earlier.batches if found[4] else None
 
     @property
     def values(self) -> int:
         return self._stored.values
 
+    @property
+    def _is_catching_up(self) -> bool:
+        """Whether a resumed push is still passing over what the stopped one stored."""
+        return self._stored.pause < self._earlier.pause or self._stored.batches < self._earlier.batches
+
     def send(
-        self, batches: Iterable[Piece], client: Client, patience: float, show: Callable[[str], None]
+        self, batches: Iterable[Piece | Pause], client: Client, patience: float, show: Callable[[str], None]
     ) -> None:
         """Raises Failure. `show` is told how things stand."""
+        earlier = self._earlier
         for batch in batches:
-            stored = self._stored.after(batch)
-            if stored.batches > self._earlier.batches:
-                self._send(batch, client, patience, show)
-            elif stored.batches == self._earlier.batches and stored.checksum != self._earlier.checksum:
-                break
+            stored, is_catching_up = self._stored, self._is_catching_up
+            if isinstance(batch, Pause):
+                if is_catching_up and batch.offset != earlier.pause:
+                    break
+                stored = stored.at(batch, earlier.batches_at_pause if is_catching_up else stored.batches)
+            elif stored.pause < earlier.pause:
+                stored = stored._replace(values=stored.values + batch.values, end=batch.end)
             else:
-                self.already_stored += batch.values
+                stored = stored.after(batch)
+            if not is_catching_up and isinstance(batch, Piece):
+                self._send(batch, client, patience, show)
+            elif is_catching_up:
+                is_there = (stored.pause, stored.batches) == (earlier.pause, earlier.batches)
+                if is_there and stored.checksum != earlier.checksum:
+                    break
+                self.already_stored = stored.values
             self._stored = stored
             show(f"{counted(stored.values, 'value')} stored")
-        if self._stored.batches < self._earlier.batches:
+        if self._is_catching_up:
             raise Failure(
                 Exit.USAGE,
                 "--resume: the input or the flags differ from those of the part that was stored",
@@ -94,7 +128,7 @@ class Upload:
             if isinstance(failure, Refused):
                 raise self._explained(failure, batch) from None
             raise
-        self.all_time_only += answer.get("all_time_only", 0)
+        self._report.answer(answer)
         # A replay of this run's own attempt is news to the user.
         if answer["replayed"] and (self._resume or self._has_key):
             self.already_stored += batch.values
@@ -111,10 +145,10 @@ class Upload:
         advice = ["Try a smaller --batch-bytes."] if refusal.code == "max_body_bytes" else []
         return Failure(Exit.BAD_INPUT, f"the server refused the batch up to {batch.end}: {refusal}", *advice)
 
-    def account(self) -> list[str]:
+    def account(self, latest_pause: int) -> list[str]:
         """What was stored, and how to go on, after a stop."""
         stored = self._stored
-        if stored.batches < self._earlier.batches:
+        if self._is_catching_up:
             return [f"This run stored nothing. The stopped push still goes on with --resume {self._resume}"]
         in_doubt = self._in_doubt == stored.batches
         if not stored.batches and not in_doubt:
@@ -134,5 +168,7 @@ class Upload:
         else:
             lines.append("The next batch was sent but not confirmed: the server has all of it or none.")
         token = f"{self._id}-{stored.batches}-{stored.checksum}{'-u' if in_doubt else ''}"
+        if latest_pause:
+            token += f"-{stored.pause}.{stored.batches_at_pause}.{latest_pause}"
         when = " within 24 hours" if in_doubt else ""
         return [*lines, f"To go on and count nothing twice, run the same command{when} with --resume {token}"]

@@ -1,7 +1,7 @@
-"""Tables and plain numbers as people save them: one streaming reader for the API and `ogive push`.
+"""Tables, logs and records as people have them: one streaming reader for the API and `ogive push`.
 
-Bytes become lines (text), the table is found among them (layout, columns), and its rows (rows, grid) are
-read in blocks (reader, numbers, dates).
+Each kind of file becomes rows of text cells (sources). The options or a preset say which column holds what
+(columns, presets), and the rows are then read in blocks (reader, values, dates).
 """
 
 from app.formats.table.decode import decode_table

@@ -22,26 +22,40 @@ class Block:
     values: _Floats
     weights: _Floats | None
     times: _Floats | None
+    # Whether the rows are a histogram's buckets, whose weights are told to the user as the number of values.
+    buckets: bool = False
+
+    @property
+    def count(self) -> int:
+        return round(self.weights.sum()) if self.buckets and self.weights is not None else len(self)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, part: slice) -> Self:
         weights, times = (None if array is None else array[part] for array in (self.weights, self.times))
-        return type(self)(self.keys, self.series[part], self.rows[part], self.values[part], weights, times)
+        series, rows, values = self.series[part], self.rows[part], self.values[part]
+        return type(self)(self.keys, series, rows, values, weights, times, self.buckets)
 
-    def groups(self) -> Iterator[Group]:
-        """By series and second, as no bucket is finer. A lone value is a float, which is far smaller."""
+    def grouped(self) -> tuple[_Floats, _Floats | None, Iterator[tuple[int, int, bytes, float | None]]]:
+        """The values and weights in order of series and second, as no bucket is finer.
+
+        Then, for each series and second: where its values start and end, its key and its time.
+        """
         seconds = np.zeros(len(self)) if self.times is None else np.floor(self.times)
         order = np.lexsort((seconds, self.series))
-        series, seconds, values = self.series[order], seconds[order], self.values[order]
-        weights = None if self.weights is None else self.weights[order]
+        series, seconds = self.series[order], seconds[order]
         starts = np.flatnonzero(np.diff(series, prepend=-1) | (np.diff(seconds, prepend=0) != 0))
         ends = [*starts[1:].tolist(), len(self)]
-        for start, end, index, second in zip(
-            starts.tolist(), ends, series[starts].tolist(), seconds[starts].tolist(), strict=True
-        ):
-            key, time = self.keys[index], None if self.times is None else second
+        keys = map(self.keys.__getitem__, series[starts].tolist())
+        times = [None] * len(starts) if self.times is None else seconds[starts].tolist()
+        weights = None if self.weights is None else self.weights[order]
+        return self.values[order], weights, zip(starts.tolist(), ends, keys, times, strict=True)
+
+    def groups(self) -> Iterator[Group]:
+        """As rows of a batch. A lone value is a float, which is far smaller."""
+        values, weights, runs = self.grouped()
+        for start, end, key, time in runs:
             if end - start == 1:
                 yield key, values.item(start), None if weights is None else weights.item(start), time
             else:

@@ -1,122 +1,54 @@
-"""Which column holds what: from the options, from a known tool's header, or from the cells."""
+"""Which column holds what: from the options, from a preset, or from the cells."""
 
 import re
-from dataclasses import dataclass, field
 from unicodedata import normalize
 
 from app.errors import InvalidInput, InvalidParameter, shown
-from app.formats.table.layout import Kind, Layout
-from app.formats.table.options import TableOptions
-from app.formats.table.text import Text, folded, legible
+from app.formats.table.clues import is_extreme, is_statistic
+from app.formats.table.dates import EARLIEST_UNIX
+from app.formats.table.header import Header
+from app.formats.table.layout import pattern_hint
+from app.formats.table.numbers import reading
+from app.formats.table.presets import PRESETS, Preset
+from app.formats.table.sources.base import Columns, Table
+from app.formats.table.text import folded
 
-_MOST_LISTED = 40
-_MOST_UNDECODED = 100
-_JMETER = {"timestamp", "elapsed", "label"}
-_K6 = {"metricname", "timestamp", "metricvalue"}
-_K6_LABELS = ("name", "method", "status")
 _K6_LATENCY = "http_req_duration"
-_TIME_HEADER = re.compile(r"time|date|epoch|unix|^ts?$|(?:ed|start|end)at$")
-_UNIX_TIME = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]\d+)?", re.ASCII)
+_K6_TIMING = re.compile(r".*_duration|http_req_(?!failed).*")
+SUMMARIES = "holds summaries, not samples, and percentiles of those are not percentiles of the requests"
 
 
-@dataclass(slots=True)
-class Columns:
-    """Positions in a row, from 0."""
-
-    value: int
-    time: int | None = None
-    weight: int | None = None
-    name: int | None = None
-    labels: dict[str, int] = field(default_factory=dict)
-    # A row is taken if each of these cells is one of the values.
-    where: dict[int, set[str]] = field(default_factory=dict)
-    tool: str | None = None
-    # The column of k6's metric names, if a metric was picked for want of one called like the series.
-    guessed_metric: int | None = None
-
-    @property
-    def used(self) -> list[int]:
-        places = [self.value, self.time, self.weight, self.name, *self.labels.values(), *self.where]
-        return [place for place in places if place is not None]
+def holds_summaries(header: Header, value: int | None = None) -> bool:
+    statistics = sum(map(is_statistic, header.cells[:1000]))
+    if value is None or not header.name(value):
+        return statistics > 1
+    name = header.name(value)
+    return (
+        is_statistic(name) or is_extreme(name) or statistics > 1 or bool(header.matches("Percentage served"))
+    )
 
 
-class Header:
-    """Finds columns by name or number, and names them in messages."""
-
-    def __init__(self, layout: Layout, text: Text, options: TableOptions) -> None:
-        self._layout = layout
-        self._text = text
-        self._options = options
-        self._cells = list(layout.header or ())
-        if len(self._cells) > 1 and self._cells[0].strip("# "):
-            self._cells[0] = self._cells[0].removeprefix("#")
-        self._folded = [folded(legible(cell)) for cell in self._cells]
-        self._undecoded = [place for place, cell in enumerate(self._cells) if legible(cell) != cell.strip()]
-
-    def title(self, place: int) -> str:
-        name = legible(self._cells[place]) if place < len(self._cells) else ""
-        return shown(name, 40) if name else str(place + 1)
-
-    def _listed(self, places: list[int]) -> str:
-        more = f" and {len(places) - _MOST_LISTED} more" if len(places) > _MOST_LISTED else ""
-        return ", ".join(map(self.title, places[:_MOST_LISTED])) + more
-
-    def _inventory(self) -> str:
-        if not self._cells:
-            return f"the table has no header, so its columns go by number, from 1 to {self._layout.width}"
-        return f"the columns are {self._listed(list(range(len(self._cells))))}"
-
-    def _matches(self, name: str) -> list[int]:
-        exact = [place for place, cell in enumerate(self._cells) if cell.strip() == name]
-        key = folded(name)
-        alike = [place for place, cell in enumerate(self._folded) if cell == key]
-        return (
-            exact
-            or alike
-            or [
-                place
-                for place in self._undecoded[:_MOST_UNDECODED]
-                if self._text.reads_as(self._cells[place], name)
-            ]
-        )
-
-    def find(self, option: str, name: str) -> int:
-        places = self._matches(name) if name.strip() else []
-        if len(places) == 1:
-            return places[0]
-        if places:
-            numbers = " and ".join(str(place + 1) for place in places[:_MOST_LISTED])
-            problem = f"columns {numbers} are all called {shown(name)}; give the number of one"
-        elif name.isascii() and name.isdigit() and len(name) < 6 and 1 <= int(name) <= self._layout.width:
-            return int(name) - 1
-        else:
-            problem = f"there is no column {shown(name)}; {self._inventory()}"
-        raise InvalidParameter(f"{self._options.spell(option)}: {problem}")
+class Chooser:
+    def __init__(self, table: Table, header: Header) -> None:
+        self._table = table
+        self._header = header
+        self._options = table.options
+        self._columns = Columns(-1)
 
     def choose(self) -> Columns:
-        options = self._options
-        columns = Columns(-1)
-        for option in ("time", "weight", "name"):
-            if (name := getattr(options, f"{option}_column")) is not None:
-                setattr(columns, option, self.find(f"{option}_column", name))
-        for term in options.label_column:
-            label, place = self._label(term)
-            if columns.labels.setdefault(label, place) != place or label in options.labels():
-                raise InvalidParameter(
-                    f"{options.spell('label_column')}: label {shown(label)} is given twice"
-                )
-        for name, value in options.pairs("where", options.where):
-            columns.where.setdefault(self.find("where", name), set()).add(normalize("NFC", value).strip())
-        if options.column is not None:
-            columns.value = self.find("column", options.column)
-
-        if _K6.issubset(self._folded):
-            self._pick_k6_metric(columns)
-            self._preset(columns, "k6", "metricvalue", _K6_LABELS)
-        elif _JMETER.issubset(self._folded):
-            self._preset(columns, "JMeter", "elapsed", ("label",))
+        options, columns = self._options, self._columns
+        self._take_options()
+        if preset := self._table.preset or self._preset_by_header():
+            self._take_preset(preset)
         if columns.value < 0:
             columns.value = self._only_numbers(columns.used)
+        columns.unit = options.choice("column_unit") or columns.unit
+        if len(columns.time) == 1 and options.start is None:
+            columns.time = self.with_neighbours(columns.time[0])
+        if options.start is not None and len(columns.time) != 1:
+            raise InvalidParameter(
+                f"{options.spell('start')}: needs {options.spell('time_column')}, with the times since then"
+            )
         if columns.name is None and not options.name:
             raise InvalidParameter(
                 f"{options.spell('name')}: is required for a table or plain numbers, "
@@ -128,80 +60,228 @@ class Header:
             )
         return columns
 
+    def _take_options(self) -> None:
+        options, columns, header = self._options, self._columns, self._header
+        if (name := options.time_column) is not None:
+            # An unescaped + in a query string arrives as a space.
+            columns.time = tuple(header.parts(name, "+, ") or [header.find("time_column", name)])
+        for option in ("weight", "name"):
+            if (name := getattr(options, f"{option}_column")) is not None:
+                setattr(columns, option, header.find(f"{option}_column", name))
+        for term in options.label_column:
+            label, place = self._label(term)
+            if columns.labels.setdefault(label, place) != place or label in options.labels():
+                raise InvalidParameter(
+                    f"{options.spell('label_column')}: label {shown(label)} is given twice"
+                )
+        for name, value in options.pairs("where", options.where):
+            columns.where.setdefault(header.find("where", name), set()).add(normalize("NFC", value).strip())
+        if options.column is not None:
+            self._take_value(options.column)
+
+    def _take_value(self, name: str) -> None:
+        ends = self._header.parts(name, "-")
+        if ends and len(ends) == 2:
+            self._columns.value, self._columns.since = ends
+        else:
+            self._columns.value = self._header.find("column", name)
+
     def _label(self, term: str) -> tuple[str, int]:
+        header = self._header
         label, equals, name = term.partition("=")
-        if equals and not self._matches(term):
-            return label.strip(), self.find("label_column", name)
-        place = self.find("label_column", term)
-        if self._matches(term):
+        if equals and not header.matches(term):
+            return label.strip(), header.find("label_column", name)
+        place = header.find("label_column", term)
+        if header.matches(term):
             # As typed, so that the case of a header can't start another series.
             return term.strip(), place
-        if not self._cells or not self._cells[place].strip():
+        if not header.name(place):
             example = self._options.spell("label_column", f"host={place + 1}")
             raise InvalidParameter(
                 f"column {place + 1} has no header to name a label; name it, as in {example}"
             )
-        return legible(self._cells[place]), place
+        return header.name(place), place
 
-    def _preset(self, columns: Columns, tool: str, value: str, labels: tuple[str, ...]) -> None:
-        """Whoever names the value column gets no more than they asked for."""
-        if columns.value >= 0:
+    def _preset_by_header(self) -> Preset | None:
+        if self._options.format:
+            return None
+        tables = (preset for preset in PRESETS if preset.source == "table")
+        return next((preset for preset in tables if all(map(self._header.matches, preset.signs))), None)
+
+    def _take_preset(self, preset: Preset) -> None:
+        options, columns, header = self._options, self._columns, self._header
+        columns.preset = preset
+        if self._table.delimiter is not None and preset.source != "table":
+            return  # a log that is cut at its spaces, so that the preset's names mean nothing
+        if preset.message and "transaction" not in (*columns.labels, *options.labels()):
+            columns.message = header.find_optional(preset.message)
+        if preset.only:
+            columns.only = header.find_optional(preset.only[0])
+        if preset.metric and (place := header.find_optional(preset.metric)) is not None:
+            self._pick_k6_metric(place)
+        # Whoever names the values among a file's own columns gets no more than they asked for.
+        columns.by_preset = (
+            columns.value < 0 or bool(options.format) or preset.source not in ("table", "json")
+        )
+        if columns.value < 0:
+            self._take_preset_value(preset)
+        if columns.by_preset or options.unit:
+            columns.unit = self._preset_unit(preset)
+        if not columns.by_preset:
             return
-        columns.tool, columns.value = tool, self._folded.index(value)
-        if columns.time is None:
-            columns.time = self._folded.index("timestamp")
+        if not columns.time and preset.time:
+            columns.time = self._preset_time(preset.time, preset.relative)
+        if columns.weight is None and preset.weight:
+            columns.weight = header.find_optional(preset.weight)
         if not columns.labels:
-            given = self._options.labels()
+            places = {label: header.find_optional(name) for label, name in preset.labels.items()}
+            given = options.labels()
             columns.labels = {
-                label: self._folded.index(label)
-                for label in labels
-                if label in self._folded and label not in given
+                key: place for key, place in places.items() if place is not None and key not in given
             }
+            # The labels of CSV results are kept as they are, as they name series that are stored already.
+            columns.guards_labels = preset.source != "table"
 
-    def _pick_k6_metric(self, columns: Columns) -> None:
+    def _take_preset_value(self, preset: Preset) -> None:
+        spell = self._options.spell
+        if preset.value is None:
+            raise InvalidInput(
+                f"this is {preset.title}, but {preset.caveat}; if it has one, {spell('pattern')} says where, "
+                f"and {spell('column', 'bytes')} takes the sizes of the responses"
+            )
+        if self._table.sampled_all and not self._header.matches(preset.value) and not preset.metric:
+            raise InvalidInput(
+                f"this is {preset.title}, but it has no {shown(preset.value)}; "
+                f"choose the values with {spell('column')}; {self._header.inventory()}"
+            )
+        self._take_value(preset.value)
+
+    def _preset_unit(self, preset: Preset) -> str | None:
+        columns, spell = self._columns, self._options.spell
+        if folded(self._header.name(columns.value)) not in map(folded, (preset.value or "", *preset.timings)):
+            return None
+        if preset.metric:  # k6 also counts bytes, checks and users
+            metrics = columns.where.get(self._header.find_optional(preset.metric) or 0, {""})
+            return preset.unit if all(map(_K6_TIMING.fullmatch, metrics)) else None
+        numbers = self._sampled_numbers(columns.value)
+        if preset.doubt and numbers and preset.doubt(numbers) and not self._options.column_unit:
+            raise InvalidInput(
+                f"this is {preset.title}, but values such as {numbers[0]:g} leave the unit of "
+                f"{self._header.title(columns.value)} in doubt; name it with {spell('column_unit', 's')}, "
+                f"{spell('column_unit', 'ms')} or {spell('column_unit', 'us')}"
+            )
+        return preset.unit
+
+    def _sampled_numbers(self, place: int) -> list[float]:
+        return [number for cell in self._table.sampled(place) if (number := reading(cell, ".")) is not None]
+
+    def _preset_time(self, name: str, relative: bool) -> tuple[int, ...]:
+        """Some tools write times only when asked to, and some count them from the start of the run."""
+        header = self._header
+        if "+" in name:
+            return tuple(header.parts(name, "+") or ())
+        if (place := header.find_optional(name)) is None:
+            return ()
+        cells = self._table.sampled(place)
+        if cells and not any(cells):
+            return ()
+        numbers = self._sampled_numbers(place)
+        if relative and self._options.start is None and numbers and max(numbers) < EARLIEST_UNIX:
+            self._columns.offsets = place
+            return ()
+        return (place,)
+
+    def with_neighbours(self, place: int) -> tuple[int, ...]:
+        """A time's column, with those beside it that hold its date, its time of day or its zone."""
+        clues, taken = self._header.clues, set(self._columns.used) - {place}
+
+        def is_free(other: int) -> bool:
+            return 0 <= other < self._table.width and other not in taken
+
+        places = [place]
+        if clues(place).is_clock and is_free(place - 1) and clues(place - 1).is_bare_date:
+            places.insert(0, place - 1)
+        elif clues(place).is_bare_date and is_free(place + 1) and clues(place + 1).is_time_of_day:
+            places.append(place + 1)
+        last = clues(places[-1])
+        if (
+            is_free(places[-1] + 1)
+            and last.lacks_zone
+            and not last.is_bare_date
+            and clues(places[-1] + 1).is_zone
+        ):
+            places.append(places[-1] + 1)
+        return tuple(places)
+
+    def _pick_k6_metric(self, place: int) -> None:
         """k6 writes all its metrics into one column. Merged, they would mean nothing."""
-        place, name = self._folded.index("metricname"), self._options.name
+        columns, name = self._columns, self._options.name
         if place in (columns.name, *columns.where, *columns.labels.values()):
             return
         if not name:
             columns.name = place if columns.name is None else columns.name
             return
-        seen = {line.cells[place].strip() for line in self._layout.sample if place < len(line.cells)} - {""}
+        seen = set(self._table.sampled(place)) - {""}
         if name in seen:
             columns.where[place] = {name}
         else:
-            only = len(seen) == 1 and self._layout.sampled_all
+            only = len(seen) == 1 and self._table.sampled_all
             columns.where[place] = seen if only else {_K6_LATENCY}
             columns.guessed_metric = place
 
     def _only_numbers(self, taken: list[int]) -> int:
-        layout, spell = self._layout, self._options.spell
-        free = [place for place in range(layout.width) if place not in taken]
-        if layout.width == 1 and free:
+        """An id, a row's number or a Unix time is never taken, nor offered."""
+        header, options = self._header, self._options
+        free = [place for place in range(self._table.width) if place not in taken]
+        if options.pattern is not None and (values := [p for p in header.matches("value") if p in free]):
+            return values[0]
+        ruled_out = [place for place in free if header.clues(place).is_id or header.clues(place).is_unix_time]
+        named = [place for place in header.matches(options.name or "") if place in free]
+        # Plain numbers with no header are whatever the user says they are.
+        if self._table.width == 1 and free and (named or not ruled_out or not header.cells):
             return 0
-        numeric = [place for place in free if self._may_hold_values(place)]
-        named = [place for place in self._matches(self._options.name or "\0") if place in free]
+        numeric = [place for place in free if place not in ruled_out and self._may_hold_values(place)]
         if len(named) == 1 and (named[0] in numeric or len(numeric) != 1):
             return named[0]
         # A column that is called like the metric may be the one that is meant, whatever its cells are.
         numeric = sorted({*numeric, *named})
-        if len(numeric) == 1:
+        if len(numeric) == 1 and self._is_convincing(numeric[0]):
             return numeric[0]
-        found = f"several columns may hold the values ({self._listed(numeric)})"
-        raise InvalidInput(
-            f"{found if numeric else 'no column holds numbers'}; choose one with {spell('column')}; "
-            + self._inventory(),
-            code="ambiguous_column",
-        )
+        raise InvalidInput(self._no_choice(numeric, ruled_out), code="ambiguous_column")
 
     def _may_hold_values(self, place: int) -> bool:
-        lines = [line for line in self._layout.sample if place < len(line.cells)]
-        numbers = [line.cells[place].strip() for line in lines if line.kinds[place] is Kind.NUMBER]
-        name = self._folded[place] if self._cells else ""
-        if not numbers:
-            # Its values may start further down.
-            empty = all(line.kinds[place] is Kind.EMPTY for line in lines)
-            return bool(name) and empty and not self._layout.sampled_all
-        if self._cells and not name and place == 0:  # the index that pandas and R write
-            return not all(number.isdigit() for number in numbers)
-        return not (_TIME_HEADER.search(name) and all(map(_UNIX_TIME.fullmatch, numbers)))
+        clues = self._header.clues(place)
+        if not clues.cells:  # its values may start further down, or all be missing
+            all_missing = clues.names_measure and any(self._table.sampled(place))
+            return bool(self._header.name(place)) and (all_missing or not self._table.sampled_all)
+        return (clues.has_numbers and not clues.is_zone) or clues.is_stopwatch
+
+    def _is_convincing(self, place: int) -> bool:
+        """A status is no measurement, and a field that few of a log's records have may be anything."""
+        clues = self._header.clues(place)
+        is_rare = self._table.delimiter is None and 2 * len(clues.cells) < len(self._table.sample)
+        return not clues.is_code and (clues.names_measure or not is_rare)
+
+    def _no_choice(self, numeric: list[int], ruled_out: list[int]) -> str:
+        header, options = self._header, self._options
+        choose = f"choose one with {options.spell('column')}"
+        times = [place for place in ruled_out if header.clues(place).is_unix_time]
+        if len(numeric) > 1:
+            parts = [f"several columns may hold the values ({header.listed(numeric)})", choose]
+        elif len(times) == 2:
+            span = options.spell("column", header.typed(*reversed(times), joiner="-"))
+            parts = ["no column holds measurements", f"{span} takes the time from one column to another"]
+        else:
+            parts = [f"no column holds {'measurements' if numeric or ruled_out else 'numbers'}", choose]
+        if header.cells and ruled_out:
+            others = [place for place in range(len(header.cells)) if place not in ruled_out]
+            parts.append(f"apart from ids and times, the columns are {header.listed(others) or 'none'}")
+        else:
+            parts.append(header.inventory())
+        if holds_summaries(header):
+            parts.append(f"note that the file {SUMMARIES}")
+        elif self._table.delimiter is not None and not numeric:
+            parts.append(pattern_hint(options))
+        elif self._table.empty_row == "record" and len(self._table.sample) == 1:
+            parts.append(f"if the records are in an array within, {options.spell('records')} gives its path")
+        return "; ".join(parts)

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.errors import InvalidParameter, shown
-from app.formats.table.cells import Evidence, parse_each
+from app.formats.table.cells import Ambiguous, BadCell, Evidence, is_missing, parse_each
+from app.formats.table.durations import NANOSECONDS, nanoseconds
 from app.formats.table.numbers import reading, tidy
 from app.formats.table.options import TableOptions
 from app.series.times import MILLISECONDS_FROM
 
 _LONGEST_TIME = 80
 # A smaller number is before 1973 as Unix time, and far more likely a time since the start of a run.
-_EARLIEST_UNIX = 1e8
+EARLIEST_UNIX = 1e8
 # Spreadsheets count days from here. Those from 2000 to 2099 are taken as such.
 _SERIAL_ZERO = datetime(1899, 12, 30)
 _SERIALS = (36526, 73051)
@@ -32,6 +33,7 @@ _CLOCK = re.compile(
     r"(?: ?(Z|UTC?|[A-Z]{1,3}T|MSK)\b| \(.*\))?",
     re.ASCII,
 )
+_ACCESS_LOG_TIME = re.compile(r"(\[?\d\d/\w{3}/\d{4}:\d\d:\d\d):([0-5]\d)((?: [-+]\d{4})?\]?)", re.ASCII)
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+ ])(\d\d?)(?::?([0-5]\d))?", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.ASCII)
 _CJK_DATE = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
@@ -105,21 +107,64 @@ class Dates:
         self._because = options.spell("date_order", options.date_order)
         self._this_year = datetime.fromtimestamp(now + 86400, UTC).year
         self._days: dict[str, datetime] = {}
+        self._minutes: dict[tuple[str, str], float] = {}
         self.assumed_utc = False
 
+    def given_start(self) -> float | None:
+        """The time of the option `start`."""
+        if (text := self._options.start) is None:
+            return None
+        try:
+            # An unescaped + in a query string arrives as a space.
+            start = float(self.read([re.sub(r"(?<=\d:\d\d) (?=\d\d:\d\d$)", "+", text)])[0])
+        except BadCell as bad:
+            raise InvalidParameter(f"{self._options.spell('start')}: {bad}") from None
+        if math.isnan(start):
+            raise InvalidParameter(f"{self._options.spell('start')}: {self._unknown(text)}")
+        return start
+
+    def read_offsets(self, cells: list[str]) -> NDArray[np.float64]:
+        """Seconds since a start; NaN stands for a missing time. Raises BadCell."""
+        unit = NANOSECONDS[self._options.choice("time_unit") or "s"]
+        mark = self._options.choice("decimal") or "."
+
+        def number(text: str) -> float:
+            if (value := reading(text, mark)) is None or not math.isfinite(value):
+                raise ValueError(f"expected a time since the start, such as 1.5 or 2m3s, got {shown(text)}")
+            return value
+
+        def parse(cell: str) -> float:
+            if is_missing(text := tidy(cell)):
+                return math.nan
+            length = nanoseconds(text, number)
+            return (number(text) * unit if length is None else float(length)) / NANOSECONDS["s"]
+
+        return np.array(parse_each(cells, parse), np.float64)
+
     def read(self, cells: list[str]) -> NDArray[np.float64]:
-        """Unix seconds; NaN stands for an empty cell. Raises BadCell."""
+        """Unix seconds; NaN stands for a missing time. Raises BadCell."""
         text = "".join(cells)
         if text.isascii() and text.replace(".", "").isdigit() and not _COMPACT.fullmatch(cells[0]):
             with contextlib.suppress(ValueError):
                 numbers = np.fromiter(map(float, cells), np.float64, len(cells))
-                if numbers.min() >= _EARLIEST_UNIX:
+                if numbers.min() >= EARLIEST_UNIX:
                     return _from_unix(numbers)
         self._days.clear()
-        return np.array(parse_each(cells, self._parse), np.float64)
+        self._minutes.clear()
+        parse = self._parse_by_minute if cells and _ACCESS_LOG_TIME.fullmatch(cells[0]) else self._parse
+        return np.array(parse_each(cells, parse), np.float64)
+
+    def _parse_by_minute(self, cell: str) -> float:
+        """An access log has a new time each second, and the general way takes ten times as long."""
+        if found := _ACCESS_LOG_TIME.fullmatch(cell):
+            minute, second, zone = found.groups()
+            if (minute, zone) not in self._minutes:
+                self._minutes[minute, zone] = self._parse(cell) - int(second)
+            return self._minutes[minute, zone] + int(second)
+        return self._parse(cell)
 
     def _parse(self, cell: str) -> float:
-        if not (text := tidy(cell)):
+        if is_missing(text := tidy(cell)):
             return math.nan
         if len(text) > _LONGEST_TIME:
             raise self._unknown(text)
@@ -133,6 +178,9 @@ class Dates:
         if (number := reading(text, ".")) is not None or (number := reading(text, ",")) is not None:
             return self._from_number(number, text)
         day, clock = _without_clock(text)
+        if clock and not day:
+            joined = self._options.spell("time_column", "date+time")
+            raise self._needs_start(f"expected a date before {shown(text)}; {joined} joins two columns")
         if day not in self._days:
             self._days[day] = self._day(day, text)
         return self._at(self._days[day], clock, text) if clock else self._seconds(self._days[day], text)
@@ -141,6 +189,10 @@ class Dates:
         return ValueError(
             f"expected a date and time such as 2026-01-31 12:00:00, or Unix time, got {shown(text)}"
         )
+
+    def _needs_start(self, problem: str) -> ValueError:
+        example = self._options.spell("start", "2026-01-31T12:00:00Z")
+        return ValueError(f"{problem}; if it counts from the start of a run, give that, as in {example}")
 
     def _from_number(self, number: float, text: str) -> float:
         if _COMPACT.fullmatch(text):
@@ -155,10 +207,8 @@ class Dates:
             )
         if _SERIALS[0] <= number < _SERIALS[1]:
             return self._seconds(_SERIAL_ZERO + timedelta(seconds=round(number * 86400, 2)), text)
-        if number < _EARLIEST_UNIX:
-            raise ValueError(
-                f"{shown(text)} is too small for Unix time; expected a date, not a time since a start"
-            )
+        if number < EARLIEST_UNIX:
+            raise self._needs_start(f"{shown(text)} is too small for Unix time")
         return float(_from_unix(np.array(number)))
 
     def _day(self, day: str, text: str) -> datetime:
@@ -222,7 +272,7 @@ class Dates:
                 for order, day in readings.items()
                 if order in orders
             )
-            raise ValueError(f"{shown(text)} is ambiguous, day or month first: {', or '.join(choices)}")
+            raise Ambiguous(f"{shown(text)} is ambiguous, day or month first: {', or '.join(choices)}")
         self._order, self._because = orders.pop(), f"another cell, {shown(witness)}"
 
     def _at(self, day: datetime, clock: re.Match[str], text: str) -> float:
@@ -246,7 +296,7 @@ class Dates:
                 self._options.timezone and isinstance(self._zone, timezone)
             ):
                 return local
-        raise ValueError(
+        raise Ambiguous(
             f"{abbreviation} in {shown(text)} may mean several zones; "
             f"name the one that uses it, as in {self._options.spell('timezone', 'America/Chicago')}"
         )

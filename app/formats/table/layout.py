@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 from app.errors import InvalidInput, shown
 from app.formats.table.dates import looks_like_date
+from app.formats.table.durations import is_duration
 from app.formats.table.numbers import is_number, reading, tidy
 from app.formats.table.options import TableOptions
 from app.formats.table.rows import split
 from app.formats.table.text import Text, folded, legible
 
-_SAMPLE_ROWS = 200
+SAMPLE_ROWS = 200
 _SAMPLE_SIZE = 1 << 17
 _LONGEST_DATUM = 400
 _DIGIT = re.compile(r"\d")
@@ -30,6 +31,8 @@ _NEARLY_NUMBER = re.compile(
     r"|[-+]?(?:nan|inf|infinity|∞)|n/?a|null|none|#[a-z/0]+[!?]?|#{3,}",
     re.IGNORECASE,
 )
+_CLOCK = re.compile(r"\s*\d+:\d\d[\d:.,]*\s*")
+_PERCENTILE = re.compile(r"\d{1,3}(?:[.,]\d+)? ?(?:%|th)")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-+|%|[nuµμm]?s(?:ecs?)?|(?:nano|micro|milli)?seconds|min|minutes|h|hours|[kmgt]?i?b(?:/s|ps)?"
     r"|bytes|count|units?|°?[cf]|utc",
@@ -55,7 +58,8 @@ def kind_of(cell: str) -> Kind:
         return Kind.NUMBER
     if looks_like_date(text):
         return Kind.DATE
-    return Kind.NUMBER if _NEARLY_NUMBER.fullmatch(legible(text)) else Kind.TEXT
+    text = legible(text)
+    return Kind.NUMBER if _NEARLY_NUMBER.fullmatch(text) or is_duration(text) else Kind.TEXT
 
 
 def is_remark(line: str, *, shaped_like_data: bool) -> bool:
@@ -96,7 +100,7 @@ class Layout:
 def find_layout(text: Text, options: TableOptions) -> Layout:
     """Uses up the lines above the data."""
     text.skip_to(options.skip_rows + 1)
-    sample, sampled_all = _sample(text)
+    sample, sampled_all = first_lines(text)
     delimiter = options.choice("delimiter")
     if sample and (hint := _EXCEL_HINT.fullmatch(sample[0][1])):
         delimiter = hint[1] if delimiter is None else delimiter
@@ -107,7 +111,10 @@ def find_layout(text: Text, options: TableOptions) -> Layout:
         raise InvalidInput("expected a table, but this is XML or HTML; have the tool save CSV")
     opening = next((line for _, line in sample if not line.lstrip().startswith(("#", "//", "```"))), "")
     if _JSON.match(opening):
-        raise InvalidInput("expected a table, but this is JSON; send it as JSON, with nothing before it")
+        raise InvalidInput(
+            "expected a table, but this is JSON; send it as JSON, with nothing before it, "
+            f"or read its lines as records with {options.spell('format', 'json')}"
+        )
     wanted = [name for name in (options.column, options.time_column) if name and not name.isdigit()]
     if delimiter is None:
         delimiter = _find_delimiter(sample, options, text)
@@ -119,23 +126,29 @@ def find_layout(text: Text, options: TableOptions) -> Layout:
     if not data:
         raise InvalidInput(
             f"found no rows of numbers in the input, which begins {shown(legible(sample[0][1]))}; "
-            "expected a table, or one number a line"
+            f"expected a table, or one number a line; {pattern_hint(options)}"
         )
     text.skip_to(data[0].number)
     width = len(header.cells) if header else _usual_width(data) or len(data[0].cells)
     return Layout(delimiter, header.cells if header else None, width, data[0].number, data, sampled_all)
 
 
-def _sample(text: Text) -> tuple[list[tuple[int, str]], bool]:
+def pattern_hint(options: TableOptions) -> str:
+    example = options.spell("pattern", "'took (?P<ms>[0-9.]+)'")
+    return f"a text log needs an expression, as in {example}"
+
+
+def first_lines(text: Text) -> tuple[list[tuple[int, str]], bool]:
+    """Some lines that aren't blank, with their numbers, and whether there are no more."""
     sample: list[tuple[int, str]] = []
     size = 0
     for number, line in enumerate(text.ahead(), text.next_number):
-        if len(sample) >= _SAMPLE_ROWS or (size > _SAMPLE_SIZE and len(sample) > 2):
+        if len(sample) >= SAMPLE_ROWS or (size > _SAMPLE_SIZE and len(sample) > 2):
             return sample, False
         if line.strip():
             sample.append((number, line))
             size += len(line)
-    return sample, True
+    return sample, not text.paused
 
 
 def _split_all(sample: list[tuple[int, str]], delimiter: str) -> list[Line]:
@@ -154,7 +167,8 @@ def _split_all(sample: list[tuple[int, str]], delimiter: str) -> list[Line]:
 def _line(number: int, text: str, cells: list[str]) -> Line:
     if len(cells) > _MOST_COLUMNS:
         raise InvalidInput(f"row {number}: has over {_MOST_COLUMNS} cells; expected one value a line")
-    return Line(number, text, cells, list(map(kind_of, cells)))
+    # Alone on a line, a dash is a missing number.
+    return Line(number, text, cells, [Kind.NUMBER] if text.strip() == "-" else list(map(kind_of, cells)))
 
 
 def _usual_width(lines: list[Line]) -> int:
@@ -276,14 +290,33 @@ def _find_header(
         return lines[start], start + 1
     if (found := _likeliest_header(lines, start)) is not None:
         return lines[found], found + 1
+    if _names_percentiles(lines[start : start + 2]):
+        return lines[start], start + 1
     if said == "yes":
         return lines[min(start, len(lines) - 1)], start + 1
     return None, next((i for i, line in enumerate(lines) if line.has_data and not _is_detail(line)), start)
 
 
+def _names_percentiles(lines: list[Line]) -> bool:
+    """Whether the first of two lines is a header such as `route,50%,99%`, which looks like data."""
+    if len(lines) < 2 or len(lines[0].cells) < 2 or Kind.DATE in lines[0].kinds:
+        return False
+    cells = zip(lines[0].cells, lines[0].kinds, lines[1].cells, strict=False)
+    pairs = [(cell.strip(), below.strip()) for cell, kind, below in cells if kind is Kind.NUMBER]
+    return bool(pairs) and all(
+        _PERCENTILE.fullmatch(cell) and not _PERCENTILE.fullmatch(below) for cell, below in pairs
+    )
+
+
 def _is_detail(line: Line) -> bool:
     """Such as `# Exported: 2026-01-31` or `Rows:,300`."""
     return line.is_remark or line.cells[0].rstrip().endswith(":")
+
+
+def _shape(line: Line) -> list[Kind]:
+    """Its kinds, with 00:00:01.5 as a number: it may share a column with 12ms."""
+    pairs = zip(line.cells, line.kinds, strict=True)
+    return [Kind.NUMBER if _CLOCK.fullmatch(cell) else kind for cell, kind in pairs]
 
 
 def _first_data(lines: list[Line]) -> int:
@@ -293,12 +326,12 @@ def _first_data(lines: list[Line]) -> int:
     if not body:
         return len(lines)
     width = _usual_width(body)
-    columns = zip(*(line.kinds for line in body if len(line.kinds) == width), strict=True)
+    columns = zip(*(_shape(line) for line in body if len(line.kinds) == width), strict=True)
     usual = [Counter(k for k in reversed(kinds) if k is not Kind.EMPTY).most_common(1) for kinds in columns]
     shape = [top[0][0] if top else Kind.EMPTY for top in usual]
 
     def is_data(line: Line) -> bool:
-        pairs = zip(line.kinds, shape, strict=False)
+        pairs = zip(_shape(line), shape, strict=False)
         return any(kind is expected and kind in (Kind.NUMBER, Kind.DATE) for kind, expected in pairs)
 
     start = lines.index(next(filter(is_data, body), body[0]))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.errors import shown
-from app.formats.table.cells import Evidence, parse_each
+from app.formats.table.cells import Ambiguous, Evidence, is_missing, parse_each
 from app.formats.table.options import TableOptions
 from app.formats.table.text import legible
 
@@ -57,44 +57,82 @@ def is_number(cell: str) -> bool:
     return any(reading(text, mark) is not None for mark in ".,")
 
 
-class Numbers:
-    """Reads the numeric columns of one table, which share a decimal mark."""
+def _finite(value: float | None, cell: str) -> float:
+    if value is None or not math.isfinite(value):
+        raise ValueError(f"expected a finite number, got {shown(legible(cell))}")
+    return value
 
-    def __init__(self, options: TableOptions, delimiter: str, evidence: Evidence) -> None:
+
+class Numbers:
+    """Reads the numeric columns of one table, which share a decimal mark.
+
+    With no delimiter, the cells come from a log or a typed file, where a point is a decimal point.
+    """
+
+    def __init__(self, options: TableOptions, delimiter: str | None, evidence: Evidence) -> None:
         self._options = options
         self._delimiter = delimiter
         self._evidence = evidence
         self._mark = options.choice("decimal")
         self._because = options.spell("decimal", options.decimal)
         self._had_whole_numbers = False
+        # What `on_its_own` has met: a cell such as 1.234, and one such as 12,5.
+        self._doubtful_point = ""
+        self._had_decimal_comma = False
 
     def read(self, cells: list[str]) -> NDArray[np.float64]:
-        """NaN stands for an empty cell. Raises BadCell."""
+        """NaN stands for a missing value. Raises BadCell."""
         text = "".join(cells)
         values = None
         # float() would take a mark that isn't settled, or is the thousands separator.
-        if has_only_number_characters(text) and (self._mark == "." or "." not in text):
+        takes_point = self._mark == "." or (self._delimiter is None and not self._mark)
+        if has_only_number_characters(text) and (takes_point or "." not in text):
             plain = [cell.replace(",", ".") for cell in cells] if self._mark == "," else cells
             with contextlib.suppress(ValueError):
                 values = np.fromiter(map(float, plain), np.float64, len(cells))
         if values is None or not np.isfinite(values).all():
-            values = np.array(parse_each(cells, self._parse), np.float64)
+            values = np.array(parse_each(cells, self.parse), np.float64)
         self._had_whole_numbers |= self._mark is None and bool((abs(values) >= 10).any())
         return values
 
-    def _parse(self, cell: str) -> float:
-        if not (text := tidy(cell)):
+    def parse(self, cell: str) -> float:
+        """Raises ValueError."""
+        if is_missing(text := tidy(cell)):
             return math.nan
         if self._mark is None and ("." in text or "," in text) and is_number(text):
+            if self._delimiter is None:
+                return self.on_its_own(text)
             self._settle(text)
+        return self._with_settled_mark(text, cell)
+
+    def on_its_own(self, text: str) -> float:
+        """A number that no cell ahead can explain, such as that of a duration. Raises ValueError."""
+        marks = [mark for mark in ".," if reading(text, mark) is not None]
+        if self._mark or not marks or ("." not in text and "," not in text):
+            return self._with_settled_mark(text, text)
+        if len(marks) > 1:
+            if "," in text or self._delimiter == ";":
+                raise self._ambiguous(text)
+            self._doubtful_point = text
+        self._had_decimal_comma |= marks == [","]
+        if self._doubtful_point and self._had_decimal_comma:
+            raise self._ambiguous(self._doubtful_point)
+        return _finite(reading(text, marks[0]), text)
+
+    def _with_settled_mark(self, text: str, cell: str) -> float:
         value = reading(text, self._mark or ".")
         if value is None and self._mark and is_number(text):
             raise ValueError(
                 f"{shown(text)} doesn't fit the decimal {_MARK_NAMES[self._mark]} of {self._because}"
             )
-        if value is None or not math.isfinite(value):
-            raise ValueError(f"expected a finite number, got {shown(legible(cell))}")
-        return value
+        return _finite(value, cell)
+
+    def _ambiguous(self, text: str) -> Ambiguous:
+        spell = self._options.spell
+        return Ambiguous(
+            f"{shown(text)} is ambiguous: {reading(text, '.'):g} with {spell('decimal', 'point')}, "
+            f"or {reading(text, ','):g} with {spell('decimal', 'comma')}"
+        )
 
     def _settle(self, first: str) -> None:
         """Find the mark from a cell that only one mark can explain, such as 12,5 or 1,234,567."""
@@ -113,11 +151,7 @@ class Numbers:
         # 1.234 is taken as programs write it, unless the table looks like that of a comma country:
         # semicolons between cells, or 980 beside 1.020.
         if has_comma or self._delimiter == ";" or (has_whole_numbers and self._delimiter != ","):
-            spell = self._options.spell
-            raise ValueError(
-                f"{shown(first)} is ambiguous: {reading(first, '.'):g} with {spell('decimal', 'point')}, "
-                f"or {reading(first, ','):g} with {spell('decimal', 'comma')}"
-            )
+            raise self._ambiguous(first)
         self._mark = "."
         self._because = (
             f"{shown(first)} (if that has thousands, use {self._options.spell('decimal', 'comma')})"

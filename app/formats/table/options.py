@@ -4,16 +4,29 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from app.errors import InvalidParameter, shown
+from app.formats.table.durations import UNITS
+from app.formats.table.presets import FORMATS
 
 HELP = {
     "name": "Metric name for the values.",
-    "column": "Column of the values, by header or by number from 1. Default: the only column of numbers.",
-    "time_column": "Column of each value's time. Default: the time of arrival.",
+    "column": "Column of the values: a header, a number from 1, a path such as request.duration, "
+    "or end-start. Default: the only column of numbers.",
+    "time_column": "Column of each value's time; date+time joins two. Default: the time of arrival.",
     "weight_column": "Column that says how many times each value occurred.",
     "label_column": "Column to keep as a label; label=column renames it. Repeatable.",
     "label": "Label for every value, as key=value. Repeatable.",
     "name_column": "Column of each row's metric name, in place of one name for all.",
     "where": "Take only the rows with column=value. Repeatable.",
+    "unit": "Unit to store durations in: ns, us, ms, s, min or h. Default: ms.",
+    "column_unit": "Unit of the numbers that name none, to convert them to that unit.",
+    "missing": "A value that stands for none, such as -1, besides NA, n/a, null and -. Repeatable.",
+    "bad_rows": "For a row that can't be read: refuse the input, or skip the row. Default: refuse.",
+    "format": f"table, json, or a tool: {', '.join(FORMATS)}. Default: detected.",
+    "pattern": "RE2 expression whose named groups, such as (?P<ms>[0-9.]+), are the columns of a text log.",
+    "records": "Path of the array of records in a JSON document, such as data.results.",
+    "sheet": "Sheet of a workbook, by name or by number from 1. Default: the first.",
+    "start": "When the run began, if the time column counts from there.",
+    "time_unit": "Unit of a time column that counts from the start. Default: s.",
     "header": "Whether the table has a header row: yes or no. Default: detected.",
     "skip_rows": "Lines to pass over before the table begins. Default: a title is detected.",
     "skip_footer": "Rows to leave out at the end. Default: a row of totals is detected.",
@@ -23,13 +36,19 @@ HELP = {
     "timezone": "Zone of times that name none, such as Europe/Paris or +01:00. Default: UTC.",
     "encoding": "Character set of a file with no byte-order mark, such as windows-1251. Default: detected.",
 }
-REPEATABLE = ("label_column", "label", "where")
+REPEATABLE = ("label_column", "label", "where", "missing")
 MOST = {"skip_rows": 999_999_999, "skip_footer": 1000}
 CHOICES = {
     "header": {"yes": "yes", "no": "no", "true": "yes", "false": "no"},
     "decimal": {"point": ".", "comma": ",", "dot": ".", ".": ".", ",": ","},
     "date_order": {"dmy": "dmy", "mdy": "mdy", "ymd": "ymd"},
     "delimiter": {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "space": " ", "none": ""},
+    "unit": UNITS,
+    "column_unit": UNITS,
+    "time_unit": UNITS,
+    "bad_rows": {"refuse": "refuse", "skip": "skip"},
+    "format": {name: name for name in ("table", "json", *FORMATS)}
+    | {"csv": "table", "ndjson": "json", "iis": "w3c", "elb": "alb", "hlog": "hdr", "hdrhistogram": "hdr"},
 }
 
 
@@ -45,6 +64,16 @@ class TableOptions:
     label: tuple[str, ...] = ()
     name_column: str | None = None
     where: tuple[str, ...] = ()
+    unit: str | None = None
+    column_unit: str | None = None
+    missing: tuple[str, ...] = ()
+    bad_rows: str | None = None
+    format: str | None = None
+    pattern: str | None = None
+    records: str | None = None
+    sheet: str | None = None
+    start: str | None = None
+    time_unit: str | None = None
     header: str | None = None
     skip_rows: int = 0
     skip_footer: int | None = None
@@ -55,6 +84,12 @@ class TableOptions:
     encoding: str | None = None
     # Whether messages spell an option as a flag or as a query parameter.
     as_flags: bool = False
+    # Whether the input is a growing file. It has no footer, and must have one record a line.
+    following: bool = False
+
+    def given(self) -> list[str]:
+        """The options that are set."""
+        return [option for option in HELP if getattr(self, option) != getattr(_DEFAULTS, option)]
 
     def spell(self, option: str, value: str | None = None) -> str:
         """An option as this user would type it."""
@@ -74,7 +109,10 @@ class TableOptions:
             return "\t"
         if option == "delimiter" and len(given) == 1 and not given.isalnum() and given not in '"\r\n\0':
             return given
-        words = ", ".join(word for word in choices if word.isalpha())
+        spellings: dict[str, str] = {}
+        for word, meaning in choices.items():
+            spellings.setdefault(meaning, meaning if meaning in choices and meaning.isalpha() else word)
+        words = ", ".join(spellings.values())
         raise InvalidParameter(f"{self.spell(option)}: expected one of {words}, got {shown(given)}")
 
     def labels(self) -> dict[str, str]:
@@ -92,3 +130,6 @@ class TableOptions:
                 raise InvalidParameter(f"{self.spell(option)}: expected key=value, got {shown(text)}")
             pairs.append((key, value))
         return pairs
+
+
+_DEFAULTS = TableOptions()

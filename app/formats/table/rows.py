@@ -17,7 +17,9 @@ _WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
 
 
 class UnclosedQuote(InvalidInput):
-    pass
+    def __init__(self, number: int, line: str) -> None:
+        super().__init__(f"row {number}: a quote is opened and never closed in {shown(line)}")
+        self.number = number
 
 
 def rows(lines: Iterator[str], delimiter: str, first: int = 1, more: Iterable[str] = ()) -> Iterator[Row]:
@@ -78,4 +80,4 @@ def _spanning(number: int, line: str, later: Iterator[str], delimiter: str) -> l
     try:
         return next(_reader(lines(), delimiter))
     except (csv.Error, StopIteration):
-        raise UnclosedQuote(f"row {number}: a quote is opened and never closed in {shown(line)}") from None
+        raise UnclosedQuote(number, line) from None

@@ -8,10 +8,10 @@ import re
 import unicodedata
 from collections import deque
 from collections.abc import Iterator
-from typing import Protocol
 
 from app.errors import InvalidInput, shown
 from app.formats.encoding import codec_named, detect
+from app.formats.stream import Readable, read_on
 from app.formats.table.options import TableOptions
 
 _CHUNK_BYTES = 1 << 16
@@ -31,90 +31,16 @@ _NOT_WESTERN = re.compile(
 )
 
 
-class Readable(Protocol):
-    def read(self, size: int, /) -> bytes:
-        """Up to `size` bytes; fewer only at the end."""
-
-
-class Text:
-    """The lines of a stream, without their ends.
-
-    Bytes that aren't UTF-8 stay as they are until `repair` is asked for a cell that holds them, so the
+class CodePage:
+    """Bytes that aren't UTF-8 stay as they are until `repair` is asked for a cell that holds them, so the
     code page matters only if such a cell is used.
     """
 
-    def __init__(self, stream: Readable, options: TableOptions) -> None:
+    def __init__(self, options: TableOptions) -> None:
         self._options = options
-        self._chunks = self._decode(stream)
-        self._queue: deque[str] = deque()
-        self._current: Iterator[str] = iter(())
         self._code_page: str | None = None
         self._guesses = 0
         self.assumed_western = False
-        self.next_number = 1
-        self.lines = (line for run in iter(lambda: self.take(1), []) for line in run)
-
-    def take(self, most: int) -> list[str]:
-        """The next lines: up to `most`, and no more than one read gave. Empty at the end."""
-        while not (lines := list(itertools.islice(self._current, most))):
-            if (chunk := self._queue.popleft() if self._queue else next(self._chunks, None)) is None:
-                break
-            self._current = iter(chunk.split("\n"))
-        self.next_number += len(lines)
-        return lines
-
-    def skip_to(self, number: int) -> None:
-        while self.next_number < number and self.take(number - self.next_number):
-            pass
-
-    def ahead(self) -> Iterator[str]:
-        """The next lines, as far as is reasonable to hold, without using them up."""
-        yield from copy.copy(self._current)
-        size = index = 0
-        while size < _LOOKAHEAD:
-            if index == len(self._queue):
-                if (chunk := next(self._chunks, None)) is None:
-                    return
-                self._queue.append(chunk)
-            yield from self._queue[index].split("\n")
-            size += len(self._queue[index])
-            index += 1
-
-    def _decode(self, stream: Readable) -> Iterator[str]:
-        """Runs of whole lines."""
-        option = self._options.spell("encoding")
-        declared = self._options.encoding and codec_named(self._options.encoding, option)
-        data = stream.read(_CHUNK_BYTES)
-        codec, mark = detect(data, declared)
-        decoder = codecs.getincrementaldecoder(codec or "utf-8")("strict" if codec else "surrogateescape")
-        newlines = io.IncrementalNewlineDecoder(None, translate=True)
-        data, rest, row = data[mark:], "", 1
-        while True:
-            try:
-                decoded = decoder.decode(data, not data)
-            except UnicodeError as error:
-                if isinstance(error, UnicodeDecodeError):
-                    row += error.object[: error.start].decode(codec or "utf-8", "ignore").count("\n")
-                raise InvalidInput(
-                    f"row {row}: is not valid {str(codec).upper()}; "
-                    f"the file is damaged, or needs another {option}"
-                ) from None
-            # Joining marked files leaves marks in the middle, and on DOS a Ctrl-Z at the end.
-            text = rest + newlines.decode(decoded, not data).replace("\ufeff", "").replace("\x1a", "")
-            if "\0" in text:
-                row += text.count("\n", 0, text.index("\0"))
-                raise InvalidInput(f"row {row}: holds a zero byte; expected text, or {option} for UTF-16")
-            whole, newline, rest = text.rpartition("\n")
-            if newline:
-                row += whole.count("\n") + 1
-                yield whole
-            if len(rest) > _LONGEST_LINE:
-                raise InvalidInput(f"row {row}: is over {_LONGEST_LINE} characters; expected one row a line")
-            if not data:
-                break
-            data = stream.read(_CHUNK_BYTES)
-        if rest:
-            yield rest
 
     def repair(self, cell: str) -> str:
         """A cell as its author saw it, trimmed. Raises ValueError if its code page is unclear."""
@@ -144,6 +70,123 @@ class Text:
         if len(pages) == 1:
             self._code_page = pages[0]
         return bool(pages)
+
+
+class Text(CodePage):
+    """The lines of a stream, without their ends. At a pause of the stream they end, until `resume`."""
+
+    def __init__(self, stream: Readable, options: TableOptions) -> None:
+        super().__init__(options)
+        self._chunks = self._decode(stream)
+        self._queue: deque[str] = deque()
+        self._current: Iterator[str] = iter(())
+        self._given_back: list[str] = []
+        self.paused = False  # whether reading, or looking ahead, has come to a pause
+        self.next_number = 1
+
+    def take(self, most: int) -> list[str]:
+        """The next lines: up to `most`, and no more than one read gave. Empty at the end."""
+        while not (lines := list(itertools.islice(self._current, most))):
+            if not self._queue and not self._read_more():
+                break
+            self._current = iter(self._queue.popleft().split("\n"))
+        self.next_number += len(lines)
+        return lines
+
+    def take_text(self, size: int) -> str | None:
+        """The next lines as one text, of `size` characters or somewhat more. None at the end."""
+        rest = list(self._current)
+        parts = ["\n".join(rest)] if rest else []
+        while size > 0 and (self._queue or self._read_more()):
+            parts.append(self._queue.popleft())
+            size -= len(parts[-1]) + 1
+        if not parts:
+            return None
+        text = "\n".join(parts)
+        self.next_number += text.count("\n") + 1
+        return text
+
+    def numbered(self) -> Iterator[tuple[int, str] | None]:
+        """Each line that isn't blank, with its number. None stands for a pause."""
+        while True:
+            first = self.next_number
+            if lines := self.take(_CHUNK_BYTES):
+                yield from ((number, line) for number, line in enumerate(lines, first) if line.strip())
+            elif self.resume():
+                yield None
+            else:
+                return
+
+    def give_back(self, lines: list[str]) -> None:
+        """Have the last lines before a pause come again after it."""
+        self._given_back = lines
+        self.next_number -= len(lines)
+
+    def resume(self) -> bool:
+        """After the lines have ended: whether that was only a pause."""
+        paused, self.paused = self.paused, False
+        self._current, self._given_back = iter(self._given_back), []
+        return paused
+
+    def skip_to(self, number: int) -> None:
+        while self.next_number < number and self.take(number - self.next_number):
+            pass
+
+    def ahead(self) -> Iterator[str]:
+        """The next lines, as far as is reasonable to hold, without using them up."""
+        yield from copy.copy(self._current)
+        size = index = 0
+        while size < _LOOKAHEAD and (index < len(self._queue) or self._read_more()):
+            yield from self._queue[index].split("\n")
+            size += len(self._queue[index]) + 1
+            index += 1
+
+    def _read_more(self) -> bool:
+        for chunk in () if self.paused else self._chunks:
+            if chunk is None:
+                self.paused = True
+                break
+            self._queue.append(chunk)
+            return True
+        return False
+
+    def _decode(self, stream: Readable) -> Iterator[str | None]:
+        """Runs of whole lines, and None for each pause."""
+        option = self._options.spell("encoding")
+        declared = self._options.encoding and codec_named(self._options.encoding, option)
+        data = read_on(stream, _CHUNK_BYTES)
+        codec, mark = detect(data, declared)
+        decoder = codecs.getincrementaldecoder(codec or "utf-8")("strict" if codec else "surrogateescape")
+        newlines = io.IncrementalNewlineDecoder(None, translate=True)
+        data, rest, row = data[mark:], "", 1
+        while True:
+            try:
+                decoded = decoder.decode(data, not data)
+            except UnicodeError as error:
+                if isinstance(error, UnicodeDecodeError):
+                    row += error.object[: error.start].decode(codec or "utf-8", "ignore").count("\n")
+                raise InvalidInput(
+                    f"row {row}: is not valid {str(codec).upper()}; "
+                    f"the file is damaged, or needs another {option}"
+                ) from None
+            # Joining marked files leaves marks in the middle, and on DOS a Ctrl-Z at the end.
+            text = rest + newlines.decode(decoded, not data).replace("\ufeff", "").replace("\x1a", "")
+            if "\0" in text:
+                row += text.count("\n", 0, text.index("\0"))
+                raise InvalidInput(f"row {row}: holds a zero byte; expected text, or {option} for UTF-16")
+            whole, newline, rest = text.rpartition("\n")
+            if newline:
+                row += whole.count("\n") + 1
+                yield whole
+            if len(rest) > _LONGEST_LINE:
+                raise InvalidInput(f"row {row}: is over {_LONGEST_LINE} characters; expected one row a line")
+            if not data:
+                break
+            while (more := stream.read(_CHUNK_BYTES)) is None:
+                yield None
+            data = more
+        if rest:
+            yield rest
 
 
 def legible(cell: str) -> str:

@@ -8,15 +8,16 @@ from typing import Any, NoReturn
 
 import msgspec
 
-from app.cli.push.source import Source
 from app.errors import InvalidInput, shown
 from app.formats.encoding import detect
 from app.formats.json_errors import without_repeats
+from app.formats.stream import Source, read_on
 
 _CHUNK = 1 << 16
 _LONGEST_VALUE = 1 << 20
 # Joining marked files leaves marks in the middle.
 _SPACE = re.compile("[ \t\r\n\ufeff]*")
+_STRING_PART = re.compile(r'(?:[^"\\]++|\\.)*+', re.DOTALL)
 _NUMBERS = msgspec.json.Decoder(list[float])
 
 
@@ -29,14 +30,19 @@ def _refuse_constant(text: str) -> NoReturn:
 
 
 class JsonStream:
-    """Its methods raise InvalidInput, with the line."""
+    """Its methods raise InvalidInput, with the line. Unless `strict`, it takes NaN and repeated keys."""
 
-    def __init__(self, source: Source, codec: str | None) -> None:
+    def __init__(self, source: Source, codec: str | None, *, strict: bool = True) -> None:
         self._source = source
         self._codec, mark = detect(source.start, codec)
-        source.read(mark)
+        if mark:
+            source.read(mark)
         self._decoder = codecs.getincrementaldecoder(self._codec or "utf-8")()
-        self._parser = json.JSONDecoder(parse_constant=_refuse_constant, object_pairs_hook=without_repeats)
+        self._parser = json.JSONDecoder()
+        if strict:
+            self._parser = json.JSONDecoder(
+                parse_constant=_refuse_constant, object_pairs_hook=without_repeats
+            )
         self._text = ""
         self._at = 0
         self._lines_before = 0
@@ -46,7 +52,9 @@ class JsonStream:
         return InvalidInput(f"line {line}: {reason}")
 
     def _more(self) -> bool:
-        data = self._source.read(_CHUNK)
+        return self._add(read_on(self._source, _CHUNK))
+
+    def _add(self, data: bytes) -> bool:
         try:
             text = self._decoder.decode(data, not data)
         except UnicodeError:
@@ -57,11 +65,24 @@ class JsonStream:
             self._text, self._at = self._text[self._at :] + text, 0
         return bool(data)
 
+    def _skip_space(self) -> bool:
+        """Whether anything follows it in the buffer."""
+        self._at += len(_SPACE.match(self._text, self._at)[0])  # type: ignore[index]
+        return self._at < len(self._text)
+
+    def at_pause(self) -> bool:
+        """Between values: whether the source has paused. Within a value, pauses are waited out."""
+        while not self._skip_space():
+            if (data := self._source.read(_CHUNK)) is None:
+                return True
+            if not self._add(data):
+                break
+        return False
+
     def peek(self) -> str:
         """The next character that isn't space; empty at the end."""
         while True:
-            self._at += len(_SPACE.match(self._text, self._at)[0])  # type: ignore[index]
-            if self._at < len(self._text) or not self._more():
+            if self._skip_space() or not self._more():
                 return self._text[self._at : self._at + 1]
 
     def take(self, *expected: str) -> str:
@@ -100,6 +121,25 @@ class JsonStream:
         yield
         while self.take(",", closing) == ",":
             yield
+
+    def members(self) -> Iterator[str]:
+        """The keys of the next object. The caller reads each one's value."""
+        self.take("{")
+        for _ in self.items("}"):
+            if self.peek() != '"':
+                self.take('"')
+            key = self.value()
+            self.take(":")
+            yield key
+
+    def skip_string(self) -> None:
+        """Pass over a string of any length."""
+        self.take('"')
+        while True:
+            self._at = _STRING_PART.match(self._text, self._at).end()  # type: ignore[union-attr]
+            if self._text.startswith('"', self._at) or not self._more():
+                break
+        self.take('"')
 
     def numbers(self) -> Iterator[list[float]]:
         """Runs of the numbers in an array whose opening bracket was taken."""

@@ -1,0 +1,59 @@
+"""What a push tells the person: notes while it runs, and a summary at its end."""
+
+import math
+import re
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from app.cli.output import counted, printable, say
+from app.series.times import format_duration
+
+# In a push that goes on and on, a note whose numbers have changed is said again after this many seconds.
+_REMINDER = 60
+_MOST_NOTES = 1000
+
+
+class Report:
+    def __init__(self) -> None:
+        self._said: dict[str, tuple[str, float]] = {}  # by how a note begins: its text, and when
+        self._warnings: set[str] = set()
+        self._all_time_only = 0
+        self._coarse = 0
+        self._coarsest = 0.0
+
+    def note(self, notes: Iterable[str], *, last: bool = False) -> None:
+        """Say those that are news."""
+        for note in notes:
+            topic = re.sub(r"\d[\d,]*", "", note)[:20]
+            text, when = self._said.get(topic, ("", -math.inf))
+            if note != text and (last or time.monotonic() - when >= _REMINDER):
+                self._said[topic] = note, time.monotonic()
+                say(note)
+
+    def answer(self, answer: Mapping[str, Any]) -> None:
+        """Take in the server's answer to a batch."""
+        self._all_time_only += answer.get("all_time_only", 0)
+        self._coarse += answer.get("coarse", 0)
+        self._coarsest = max(self._coarsest, answer.get("coarse_resolution", 0))
+        for warning in map(str, answer.get("warnings", ())):
+            if warning not in self._warnings and len(self._warnings) < _MOST_NOTES:
+                self._warnings.add(warning)
+                say(f"Warning: {warning}")
+
+    def summary(self, verb: str, values: int, name: str | None, earlier: int, skipped: Counter[str]) -> None:
+        line = f"{verb} {counted(values, 'value')}" + (f" in {name}" if name else "")
+        line += f" ({earlier:,} of them by an earlier run)" if earlier else ""
+        kinds = [
+            f"{count:,} {kind.format(s='s' * (count > 1))}" for kind, count in skipped.items() if count > 0
+        ]
+        print(printable(line + (f"; skipped {' and '.join(kinds)}." if kinds else ".")))
+        if self._all_time_only:
+            print(f"Older than the server's tiers, and so in all-time queries only: {self._all_time_only:,}.")
+        if self._coarse:
+            print(
+                "Too old for the server's fine tiers, and so kept only in coarse buckets of up to "
+                f"{format_duration(self._coarsest)}, which no shorter range or step can split: "
+                f"{self._coarse:,}."
+            )

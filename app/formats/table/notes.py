@@ -1,0 +1,74 @@
+"""What a user should know about how the columns were chosen."""
+
+import json
+from collections.abc import Iterator
+
+from app.errors import shown
+from app.formats.table.columns import SUMMARIES, Chooser, holds_summaries
+from app.formats.table.header import Header
+from app.formats.table.sources.base import Columns, Table
+from app.series.identity import describe
+
+_MOST_COLUMNS_SEARCHED = 300
+
+
+def column_notes(table: Table, header: Header, chooser: Chooser, columns: Columns) -> Iterator[str]:
+    options, preset, title = table.options, columns.preset, header.title
+    values = title(columns.value) + ("" if columns.since is None else f" minus {title(columns.since)}")
+    if preset and columns.by_preset:
+        unit, wanted = columns.unit, options.choice("unit") or "ms"
+        if unit or columns.since is not None:
+            values += f", in {wanted}" if unit in (None, wanted) else f", from {unit} to {wanted}"
+        times = " and ".join(map(title, columns.time)) or "those of arrival"
+        found = (label for label, place in columns.labels.items() if place < len(header.cells))
+        labels = ", ".join(shown(label, 40) for label in found) or "none"
+        yield f"Read as {preset.title}. Values: {values}; times: {times}; labels: {labels}."
+        if preset.caveat and options.column is None and not options.column_unit:
+            flags = f"{options.spell('pattern')} and {options.spell('column_unit')}"
+            yield f"{preset.caveat} If it is something else, see {flags}."
+    elif preset and preset.source != "table" and preset.value:
+        yield f"This is {preset.title}: with only a name, it is read with its unit, times and labels."
+    elif options.column is None and (table.header or table.width > 1):
+        yield f"The values are from column {values}."
+
+    if not columns.by_preset:
+        clues = header.clues(columns.value)
+        if holds_summaries(header, columns.value):
+            yield f"The file {SUMMARIES}."
+        elif columns.since is None and (clues.is_unix_time or (table.header and clues.is_id)):
+            kind = "Unix times" if clues.is_unix_time else "ids or row numbers"
+            yield f"The values of column {values} look like {kind}, not measurements."
+        if len(columns.time) > 1 and not header.parts(options.time_column or "", "+, "):
+            yield f"The times are joined from columns {header.listed(list(columns.time))}."
+
+    if options.start is not None and not options.time_unit:
+        yield f"Times with no unit were read as seconds since the start (see {options.spell('time_unit')})."
+    if columns.offsets is not None:
+        yield (
+            f"Column {title(columns.offsets)} counts from the start of the run and was not used, so the "
+            f"values get the time of arrival; {options.spell('start')} says when the run began."
+        )
+    elif not columns.time and (unused := _unused_time(table, header, columns)) is not None:
+        option = options.spell("time_column", header.typed(*chooser.with_neighbours(unused)))
+        yield (
+            f"Column {title(unused)} holds times but was not used, so the values get the time of arrival; "
+            f"{option} uses it."
+        )
+
+
+def _unused_time(table: Table, header: Header, columns: Columns) -> int | None:
+    taken = set(columns.used) - {columns.since}
+    for place in range(min(table.width, _MOST_COLUMNS_SEARCHED)):
+        if place not in taken and (header.clues(place).is_date or header.clues(place).is_unix_time):
+            return place
+    return None
+
+
+def transactions_note(name: str | None, count: int) -> str:
+    selector = describe((name or "NAME").encode())
+    term = 'transaction!="true"'
+    selector = f"{{{json.dumps(name)},{term}}}" if selector.startswith("{") else f"{selector}{{{term}}}"
+    return (
+        f'Values that are the totals of transactions, and so have the label transaction="true": {count:,}. '
+        f"For the requests alone, select {selector}"
+    )

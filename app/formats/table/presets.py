@@ -1,0 +1,344 @@
+"""What is known of each tool's files. A preset is data: the readers in `sources` do the work."""
+
+import statistics
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Preset:
+    """Columns are named as in the options. Besides, `a|b` is the first of the two that the file has."""
+
+    format: str  # its name for the option
+    title: str
+    source: Literal["table", "json", "pattern", "w3c", "xml", "hdr"]
+    # A table is known by columns of its header. Any other file is known by expressions that are all
+    # found in its first 64 KB, and a text log must have lines that match `pattern` too.
+    signs: tuple[str, ...]
+    pattern: str = ""
+    records: str | None = None  # the path of the array, in a JSON document
+    value: str | None
+    unit: str | None = "ms"
+    timings: tuple[str, ...] = ()  # other columns in that unit
+    missing: tuple[str, ...] = ()
+    time: str | None = None
+    relative: bool = False  # whether its times may count from the start of the run
+    utc: bool = False  # whether times with no zone are known to be UTC
+    weight: str | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    only: tuple[str, str] | None = None  # a column, and an expression that its cell matches in a sample
+    metric: str | None = None  # the column that says which of several metrics a row belongs to
+    message: str | None = None  # the column in which JMeter marks a transaction
+    other_lines: bool = False  # whether many lines that aren't samples are usual
+    # Whether the first values make the unit doubtful, so that the user must name it.
+    doubt: Callable[[list[float]], bool] | None = None
+    caveat: str = ""  # what was assumed; or, with no value, why there is none
+
+
+# How the response message of a JMeter transaction begins.
+TRANSACTION = "Number of samples in transaction"
+_METHODS = frozenset(("", "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE"))
+
+
+def guarded(label: str, cell: str) -> str:
+    """A label that nobody asked for must not make a series of each URL, or of each word a scanner sends."""
+    if "://" in cell or cell == "-":
+        return ""
+    return "other" if label == "method" and cell not in _METHODS else cell
+
+
+_HTTP = {"method": "method", "status": "status"}
+_QUOTED = r'(?:[^"\\]|\\.)*'
+_SECONDS = r"\d{1,6}\.\d+"
+# The common log format, and then the referrer and user agent of the combined one. RE2 is several times
+# faster when the next character always tells it which way to go, and these are written so that it does.
+_COMMON = (
+    r"^[^\[]*\[(?P<time>\d[^\]]{18,30})\] "
+    rf'"(?P<method>[A-Z]*)(?:(?:[^A-Z"\\]|\\.){_QUOTED})?" (?P<status>\d{{3}}) (?P<bytes>\d+|-)'
+)
+_COMBINED = rf'{_COMMON} (?:"{_QUOTED}" )*'
+_NGINX = Preset(
+    format="nginx",
+    title="an nginx log",
+    source="pattern",
+    signs=(r'\] ".*" \d{3} [\d-]',),
+    value="request_time",
+    unit="s",
+    timings=("upstream_time",),
+    time="time",
+    labels=_HTTP,
+)
+_FIRST_DECIMAL = "The first decimal number after the request was taken for $request_time."
+_APACHE = replace(_NGINX, format="apache", title="an Apache log", unit="us", timings=())
+_CADDY = Preset(
+    format="caddy",
+    title="a Caddy log",
+    source="json",
+    signs=(r'"logger": ?"(?:http\.log|admin")', r'"ts": ?'),
+    value="duration",
+    unit="s",
+    time="ts",
+    utc=True,
+    labels={"method": "request.method", "status": "status"},
+    # Error and debug entries repeat the duration of a request that has an access entry too.
+    only=("logger", r"http\.log\.access"),
+)
+_HAPROXY = Preset(
+    format="haproxy",
+    title="an HAProxy log",
+    source="pattern",
+    signs=(r":\d\d\.\d{3}\] \S+ [^ /]+/\S+ -?\d+/",),
+    value="total",
+    timings=("receive", "queue", "connect", "response"),
+    missing=("-1",),
+    time="time",
+    labels={"backend": "backend"} | _HTTP,
+)
+_HAPROXY_START = (
+    r" \[(?P<time>\d\d/\w{3}/[\d:]+)\.\d+\] (?P<frontend>\S+) (?P<backend>[^ /]+)/(?P<server>\S+) "
+)
+_W3C = Preset(
+    format="w3c",
+    title="a W3C log",
+    source="w3c",
+    signs=(r"(?m)^#Fields: .*(?:time-taken|cs-|sc-)",),
+    value="time-taken",
+    time="date+time",
+    utc=True,
+    labels={"method": "cs-method", "status": "sc-status"},
+    # IIS writes whole milliseconds. Servers that write fractions disagree on the unit.
+    doubt=lambda values: any(value % 1 for value in values),
+)
+_VEGETA = Preset(
+    format="vegeta",
+    title="vegeta results",
+    source="json",
+    signs=(r'"latency": ?\d', r'"code": ?\d', r'"timestamp": ?"', r'"(?:attack|seq|bytes_in)":'),
+    value="latency",
+    unit="ns",
+    time="timestamp",
+    labels={"method": "method", "status": "code"},
+)
+
+# Of those that fit a file equally well, the first is taken.
+PRESETS = (
+    Preset(
+        format="k6",
+        title="k6 results",
+        source="table",
+        signs=("metric_name", "timestamp", "metric_value"),
+        value="metric_value",
+        time="timestamp",
+        labels={"name": "name"} | _HTTP,
+        metric="metric_name",
+    ),
+    Preset(
+        format="k6",
+        title="k6 results",
+        source="json",
+        signs=(r'"type": ?"(?:Metric|Point)"', r'"metric": ?"', r'"data": ?\{'),
+        value="data.value",
+        time="data.time",
+        labels={label: f"data.tags.{label}" for label in ("name", "method", "status")},
+        only=("type", "Point"),
+        metric="metric",
+    ),
+    Preset(
+        format="jmeter",
+        title="JMeter results",
+        source="table",
+        signs=("timeStamp", "elapsed", "label"),
+        value="elapsed",
+        timings=("Latency", "Connect", "IdleTime"),
+        time="timeStamp",
+        labels={"label": "label"},
+        message="responseMessage",
+    ),
+    Preset(
+        format="jmeter",
+        title="JMeter results",
+        source="xml",
+        signs=(r"\A\s*<", r"<testResults"),
+        value="t",
+        timings=("lt", "ct", "it"),
+        time="ts",
+        labels={"label": "lb"},
+        message="rm",
+    ),
+    Preset(
+        format="ab",
+        title="ab results",
+        source="table",
+        signs=("starttime", "seconds", "ctime", "dtime", "ttime"),
+        value="ttime",
+        timings=("ctime", "dtime", "wait"),
+        time="seconds",
+    ),
+    Preset(
+        format="hey",
+        title="hey results",
+        source="table",
+        signs=("response-time", "DNS+dialup"),
+        value="response-time",
+        unit="s",
+        timings=("DNS+dialup", "DNS", "Request-write", "Response-delay", "Response-read"),
+        time="offset",
+        relative=True,
+        labels={"status": "status-code"},
+    ),
+    _VEGETA,
+    replace(
+        _VEGETA,
+        source="pattern",
+        signs=(r"\A\d{19},\d{1,3},\d+,\d+,\d+,",),
+        pattern=r"^(?P<timestamp>\d{19}),(?P<code>\d+),(?P<latency>\d+),(?P<bytes_out>\d+),(?P<bytes_in>\d+),",
+    ),
+    Preset(
+        format="gatling",
+        title="a Gatling log",
+        source="pattern",
+        signs=(r"(?:RUN|REQUEST)\t.*\d{13}\t",),
+        # Versions differ in the fields before the name, and the oldest have two more times in the middle.
+        pattern=r"(?:^|\t)REQUEST\t(?:[^\t]*\t)*?(?P<request>[^\t]*)\t(?P<start>\d{13})(?:\t\d{13}\t\d{13})?"
+        r"\t(?P<end>\d{13})\t(?P<status>OK|KO)",
+        value="end-start",
+        time="start",
+        labels={"request": "request", "status": "status"},
+        other_lines=True,
+    ),
+    Preset(
+        format="har",
+        title="an HTTP archive",
+        source="json",
+        signs=(r'\A\s*\{\s*"log"\s*:\s*\{\s*"(?:version|creator|browser|pages|entries|comment)"',),
+        records="log.entries",
+        value="time",
+        timings=tuple(
+            f"timings.{part}" for part in ("blocked", "dns", "connect", "ssl", "send", "wait", "receive")
+        ),
+        missing=("-1",),
+        time="startedDateTime",
+        labels={"method": "request.method", "status": "response.status"},
+    ),
+    _CADDY,
+    replace(
+        _CADDY,
+        source="pattern",
+        signs=(r"\thttp\.log\.access",),
+        pattern=r'^(?P<ts>[^\t]+)\t[^\t]*\t[^\t]*http\.log\.access.*?"method": "(?P<method>[^"]*)"'
+        r'.*"duration": "?(?P<duration>[^,"]+)"?, "size": (?P<size>\d+), "status": (?P<status>\d+)',
+        labels=_HTTP,
+        only=None,
+    ),
+    Preset(
+        format="alb",
+        title="an AWS load balancer log",
+        source="pattern",
+        signs=(r"\.\d{6}Z \S+ \S+:\d+ \S+ -?[\d.]+ -?[\d.]+ ",),
+        # A Classic Load Balancer writes the same fields, without the first.
+        pattern=r"^(?:(?P<type>[a-z]\w*) )?(?P<time>[\d-]{10}T[\d:]{8})\.\d+Z (?P<elb>\S+) \S+ "
+        r"(?P<target>\S+) (?P<request_processing_time>[-\d.]+) (?P<target_processing_time>[-\d.]+) "
+        r"(?P<response_processing_time>[-\d.]+) (?P<status>[-\d]+) (?P<target_status>[-\d]+) "
+        r'(?P<received_bytes>\d+) (?P<sent_bytes>\d+) "(?P<method>[^ "]*)',
+        value="target_processing_time",
+        unit="s",
+        timings=("request_processing_time", "response_processing_time"),
+        missing=("-1",),
+        time="time",
+        utc=True,
+        labels=_HTTP,
+    ),
+    replace(
+        _HAPROXY,
+        pattern=rf"{_HAPROXY_START}(?P<receive>-?\d+)/(?P<queue>-?\d+)/(?P<connect>-?\d+)/"
+        r"(?P<response>-?\d+)/\+?(?P<total>-?\d+) (?P<status>-?\d+) "
+        r'\+?(?P<bytes>\d+) (?:[^"]*"(?P<method>[A-Z]+) )?',
+    ),
+    replace(
+        _HAPROXY,
+        title="an HAProxy TCP log",
+        pattern=rf"{_HAPROXY_START}(?P<queue>-?\d+)/(?P<connect>-?\d+)/\+?(?P<total>-?\d+) "
+        r"\+?(?P<bytes>\d+) ",
+    ),
+    replace(
+        _W3C, signs=(r"(?m)^#Fields: ", r"x-edge-location|#Software: Apache Tomcat"), unit="s", doubt=None
+    ),
+    _W3C,
+    Preset(
+        format="ping",
+        title="the output of ping",
+        source="pattern",
+        signs=(r" bytes from ",),
+        pattern=r"^(?:\[(?P<time>[\d.]+)\] |[\d:.]+ )?\s*\d+ bytes from (?P<host>\S+?)[:,]? .*[rs]eq=\d+ "
+        r".*time=(?P<rtt>[\d.,]+) ?ms",
+        value="rtt",
+        time="time",
+        other_lines=True,
+    ),
+    Preset(
+        format="hdr",
+        title="an HdrHistogram log",
+        source="hdr",
+        signs=(r"#\[Histogram log format|Interval_Compressed_Histogram|\d,(?:HIST|DHIST)[A-Za-z\d+/]{20}",),
+        value="value",
+        unit=None,
+        time="time",
+        relative=True,
+        weight="count",
+        labels={"tag": "tag"},
+    ),
+    replace(
+        _NGINX,
+        source="json",
+        signs=(
+            r'"request_time": ?"?\d{1,6}\.\d',
+            r'"(?:remote_addr|upstream_response_time|body_bytes_sent)":',
+        ),
+        timings=("upstream_response_time", "upstream_connect_time", "upstream_header_time"),
+        time="time_iso8601|time_local|@timestamp|timestamp|time|msec",
+        labels={"method": "request_method|method", "status": "status"},
+    ),
+    replace(
+        _NGINX,
+        pattern=rf'{_COMMON} (?:"{_QUOTED}"|[^"])*?'
+        rf'\b(?:rt|request_time|req_time)[=:] ?"?(?P<request_time>{_SECONDS})',
+    ),
+    replace(
+        _NGINX,
+        pattern=rf"{_COMBINED}(?P<request_time>{_SECONDS})(?:$|\s(?P<upstream_time>{_SECONDS})?)",
+        caveat=_FIRST_DECIMAL,
+    ),
+    replace(
+        _NGINX,
+        title="an ingress-nginx log",
+        pattern=rf"{_COMBINED}\d+ (?P<request_time>{_SECONDS}) \[(?P<upstream>[^\]]*)\]",
+    ),
+    replace(_NGINX, pattern=rf'{_COMBINED}"(?P<request_time>\d{{1,6}}\.\d{{3}})"', caveat=_FIRST_DECIMAL),
+    replace(_APACHE, pattern=rf"{_COMBINED}\*{{0,2}}\d+/(?P<request_time>\d+)\*{{0,2}}\s*$"),
+    replace(
+        _APACHE,
+        pattern=rf"{_COMBINED}(?P<request_time>\d{{1,11}})\s*$",
+        # Few requests take under 30 µs, so such numbers are more likely %T's seconds, or milliseconds.
+        doubt=lambda values: statistics.median(values) < 30,
+        caveat="The last number of each line was taken for %D, in microseconds.",
+    ),
+    replace(
+        _NGINX,
+        title="an access log",
+        pattern=_COMMON,
+        value=None,
+        caveat="no request time was found in it: add $request_time to nginx's log_format, or %D to Apache's",
+    ),
+)
+FORMATS = sorted({preset.format for preset in PRESETS})
+
+# What tools write by default, which holds no samples that can be read, and how to get some.
+REPORTS = {
+    r"\AThis is ApacheBench": "ab's summary, not its samples; run ab with -g FILE, and send that file",
+    r"\A\s*Summary:\n\s+Total:": "hey's summary, not its samples; run hey with -o csv",
+    r"\ARequests +\[total, rate": "vegeta's summary, not its samples; send what vegeta encode writes",
+    r"(?s)\A.{0,12}\x06Result\x01": "vegeta's binary format; send what vegeta encode writes",
+    r"\ARunning \S+ test @ ": "wrk's summary, which holds no samples",
+    r"\A\0\0\0\0.3\.\d\d\.": "Gatling's binary log; only the text log of older versions can be read",
+}

@@ -1,0 +1,116 @@
+"""What every kind of file looks like to the reader."""
+
+import abc
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from app.formats.table.grid import Grid
+from app.formats.table.layout import Line, kind_of
+from app.formats.table.options import TableOptions
+from app.formats.table.presets import Preset
+from app.formats.table.tally import Tally
+from app.formats.table.text import CodePage
+
+
+@dataclass(slots=True)
+class Columns:
+    """Which column holds what, by position in a row from 0."""
+
+    value: int
+    since: int | None = None  # with it, the value is the time from this column to `value`
+    unit: str | None = None  # of the value's bare numbers
+    time: tuple[int, ...] = ()  # its parts, such as a date, a time of day and a zone
+    offsets: int | None = None  # times since a start that wasn't given, which therefore go unused
+    weight: int | None = None
+    name: int | None = None
+    labels: dict[str, int] = field(default_factory=dict)
+    # Whether a preset chose the labels, and so must keep URLs and junk out of them.
+    guards_labels: bool = False
+    # A row is taken if each of these cells is one of the values.
+    where: dict[int, set[str]] = field(default_factory=dict)
+    # The column of k6's metric names, if a metric was picked for want of one called like the series.
+    guessed_metric: int | None = None
+    # The preset that fits the file, whether it chose the columns, and where its `only` and `message` are.
+    preset: Preset | None = None
+    by_preset: bool = False
+    only: int | None = None
+    message: int | None = None
+
+    @property
+    def used(self) -> list[int]:
+        """The columns that a row must have."""
+        places = [
+            self.value,
+            self.since,
+            *self.time,
+            self.weight,
+            self.name,
+            *self.labels.values(),
+            *self.where,
+        ]
+        return [place for place in places if place is not None]
+
+    @property
+    def read(self) -> list[int]:
+        return sorted({*self.used, *(place for place in (self.only, self.message) if place is not None)})
+
+
+class Table(abc.ABC):
+    """Creating one reads enough of the file to know its columns. It raises OgiveError only."""
+
+    header: list[str] | None = None
+    sample: list[Line]  # the first rows
+    sampled_all = False
+    delimiter: str | None = None  # None if the file is no delimited text
+    typed = True  # whether a program wrote the numbers, so that a point in one is a decimal point
+    preset: Preset | None = None
+    # What a row with no value is called, for the user.
+    empty_row = "row"
+
+    def __init__(self, options: TableOptions, code_page: CodePage | None = None) -> None:
+        self.options = options
+        self.code_page = code_page or CodePage(options)
+        self.tally = Tally.of(options)
+        self.present = Grid.of([], {})  # the grid that is being read
+
+    @property
+    def width(self) -> int:
+        return len(self.header or ())
+
+    def add_column(self, name: str, *, required: bool) -> int | None:
+        """The place of a column that the first rows lack, if later rows may still have it."""
+        return None
+
+    @abc.abstractmethod
+    def grids(self, columns: Columns, most_rows: int) -> Iterator[Grid | None]:
+        """Iterate once. None stands for a pause of the input, and all rows before it have been given."""
+
+    def cells_ahead(self, places: list[int]) -> Iterator[str]:
+        """The cells of these columns, from the present grid on, as far as they are at hand."""
+        for place in places:
+            if place in self.present.columns:
+                yield from self.present.columns[place].cells
+
+    def notes(self) -> list[str]:
+        return []
+
+    def sampled(self, place: int) -> list[str]:
+        """The cells of a column in the first rows, trimmed."""
+        return [line.cells[place].strip() for line in self.sample if place < len(line.cells)]
+
+
+def sample_of(rows: Iterable[list[str]]) -> list[Line]:
+    return [Line(number, "", cells, list(map(kind_of, cells))) for number, cells in enumerate(rows, 1)]
+
+
+def cell_of(value: object, mark: str) -> str:
+    """A typed value as the text that reads back as it with this decimal mark."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float):
+        return "" if value != value else repr(value).replace(".", mark)
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, list | dict):
+        return "[...]" if isinstance(value, list) else "{...}"
+    return "" if value is None else str(value)

@@ -1,0 +1,232 @@
+"""Which kind of file an input is: by the options, or by how it begins."""
+
+import re
+from collections.abc import Iterable
+from functools import partial
+
+from app.errors import InvalidInput, InvalidParameter
+from app.formats.encoding import codec_named
+from app.formats.json_samples import Sample
+from app.formats.json_stream import JsonStream
+from app.formats.stream import Source
+from app.formats.table.options import TableOptions
+from app.formats.table.presets import PRESETS, REPORTS, Preset
+from app.formats.table.sources import json_records, pattern
+from app.formats.table.sources.base import Table
+from app.formats.table.sources.delimited import Delimited
+from app.formats.table.sources.hdr import Histograms
+from app.formats.table.sources.jmeter_xml import jmeter_records
+from app.formats.table.sources.records import Records
+from app.formats.table.sources.w3c import w3c_records
+from app.formats.table.text import Text, folded
+from app.series.limits import Limits
+
+_JSON_START = re.compile(r"\s*(?:\{\s*[\"}]|\[\s*(?:[{\[\]\"]|[-+.\deE]+\s*[,\]]|$))")
+_RECORDS_START = re.compile(r"\s*(?:\[\s*)?(?=\{)")
+_KEY = re.compile(r'"((?:[^"\\]|\\.)*+)"(\s*:)?|([{\[])|([}\]])')
+_FOR_SAMPLES_TOO = {"name", "label", "encoding"}
+_FOR_DELIMITED = ("header", "delimiter", "skip_footer")
+_LINES_TRIED = 100
+
+
+def holds_samples(source: Source, options: TableOptions) -> bool:
+    """Whether the input is JSON in our own form, samples or an array of numbers, and to be read as such."""
+    if options.pattern is not None or options.format or options.records or _report(source):
+        return False
+    opening = source.opening()
+    if not _JSON_START.match(opening) and not (opening.lstrip().startswith("{") and not options.column):
+        return False
+    given = [option for option in options.given() if option not in _FOR_SAMPLES_TOO]
+    given = [option for option in given if not (options.following and option == "bad_rows")]
+    if start := _RECORDS_START.match(opening):
+        keys = _first_keys(opening[start.end() :])
+        if options.column is not None:
+            return False
+        if not keys <= set(Sample.__struct_fields__):
+            if given or any(preset.source == "json" for preset in _signed(opening)):
+                return False
+            # A sample with a misspelt field must be refused, and not lose that field without a word.
+            return not options.name or bool(keys & {"value", "values"})
+    elif _log_preset(opening, _signed(opening)):
+        return False
+    if given:
+        raise InvalidParameter(
+            f"{options.spell(given[0])}: applies to tables, logs and records, but this is JSON with samples; "
+            f"{options.spell('column', 'value')} reads it as records"
+        )
+    return True
+
+
+def _first_keys(text: str) -> set[str]:
+    """The keys of the object that the text begins with, which may be cut short or damaged."""
+    keys, depth = set(), 0
+    for token in _KEY.finditer(text):
+        if token[2] and depth == 1:
+            keys.add(token[1])
+        if not (depth := depth + bool(token[3]) - bool(token[4])):
+            break
+    return keys
+
+
+def may_be_slow(source: Source, options: TableOptions) -> bool:
+    """Whether even a small input may take long, as it has to be unpacked or needs a library loaded."""
+    return bool(options.pattern or options.format or _report(source) or _signed(source.opening()))
+
+
+def open_table(source: Source, options: TableOptions, limits: Limits) -> Table:
+    """The table in a text of any kind."""
+    refuse_options(options, ("sheet",), "no workbook")
+    named = options.choice("format")
+    if options.pattern is not None:
+        refuse_options(options, ("format", "records", *_FOR_DELIMITED), "read with a pattern")
+        return pattern.Matches(_lines(source, options), options, pattern.checked(options, limits))
+    if (report := _report(source)) and not named and options.column is None:
+        raise InvalidInput(f"this is {report}")
+    opening = source.opening()
+    if named == "table":
+        return Delimited(source, options)
+    fitting = _signed(opening)
+    if named and named != "json":
+        allowed = [preset for preset in PRESETS if preset.format == named]
+        fitting = [preset for preset in fitting if preset in allowed] or allowed
+    if named == "json" or options.records or _holds_records(opening, options):
+        preset = next((preset for preset in fitting if preset.source == "json" and named != "json"), None)
+        if preset or named in (None, "json"):
+            return _json_table(source, options, opening, preset)
+    preset = _log_preset(opening, fitting)
+    if named:
+        preset = preset or _fallback(opening, fitting)
+    if preset and (named or not _wants_delimited(options, preset)):
+        return _preset_table(source, options, opening, preset)
+    return Delimited(source, options, preset=preset)
+
+
+def refuse_options(options: TableOptions, foreign: Iterable[str], kind: str) -> None:
+    """An option that has no effect must not look as if it had."""
+    for option in foreign:
+        if getattr(options, option) not in (None, 0):
+            raise InvalidParameter(f"{options.spell(option)}: does not apply, as the input is {kind}")
+
+
+def _report(source: Source) -> str | None:
+    start = source.start[:512].decode("latin-1").replace("\r", "")
+    return next((what for sign, what in REPORTS.items() if re.match(sign, start)), None)
+
+
+def _signed(opening: str) -> list[Preset]:
+    """The presets whose signs the text has. Tables are known later, by their header."""
+    found: dict[str, bool] = {}
+
+    def has(sign: str) -> bool:
+        if sign not in found:
+            found[sign] = bool(pattern.compiled(sign).search(data))
+        return found[sign]
+
+    data = opening.encode()
+    return [preset for preset in PRESETS if preset.source != "table" and all(map(has, preset.signs))]
+
+
+def _log_preset(opening: str, presets: list[Preset]) -> Preset | None:
+    """Of the presets for text, the one that fits most lines. One that finds no values is the last resort."""
+    lines = [line.encode() for line in opening.split("\n", _LINES_TRIED)[:_LINES_TRIED]]
+    fits: list[tuple[bool, int, int, Preset]] = []
+    for preset in presets:
+        if preset.source in ("w3c", "hdr", "xml") and preset in _signed(opening):
+            return preset
+        if preset.source == "pattern":
+            search = pattern.compiled(preset.pattern).search
+            if count := sum(1 for line in lines if search(line)):
+                fits.append((preset.value is not None, count, -len(fits), preset))
+    return max(fits)[-1] if fits else None
+
+
+def _fallback(opening: str, presets: list[Preset]) -> Preset:
+    """For a format that was named, though the start of the file doesn't show it."""
+    is_xml = opening.lstrip().startswith("<")
+    likely = [preset for preset in presets if preset.source != "json" and (preset.source == "xml") == is_xml]
+    return min(likely or presets, key=lambda preset: len(preset.signs))
+
+
+def _variant_ahead(text: Text, preset: Preset) -> Preset:
+    """Which of a named format's patterns fits its first lines, however far down they are."""
+    variants = [other for other in PRESETS if other.format == preset.format and other.source == "pattern"]
+    has_sign, lines = pattern.compiled(preset.signs[0]).search, text.ahead()
+    while run := pattern.some_lines(lines, 1 << 16):
+        data = "\n".join(run).encode(errors="replace")
+        if sign := has_sign(data):
+            opening = data[data.rfind(b"\n", 0, sign.start()) + 1 :].decode()
+            return _log_preset(opening, variants) or preset
+    return preset
+
+
+def _wants_delimited(options: TableOptions, preset: Preset) -> bool:
+    """A log can also be cut at its spaces or tabs, and its columns then go by number."""
+    if any(getattr(options, option) is not None for option in _FOR_DELIMITED):
+        return preset.source != "xml"
+    if preset.source == "hdr" and folded(options.column or "").startswith("interval"):
+        return True
+    return preset.source != "xml" and (options.column or "").isdigit()
+
+
+def _holds_records(opening: str, options: TableOptions) -> bool:
+    if options.delimiter is not None:
+        return False
+    if _JSON_START.match(opening) and _RECORDS_START.match(opening):
+        return True
+    lines = list(filter(str.strip, opening.split("\n")[options.skip_rows :][:_LINES_TRIED]))
+    records = sum(isinstance(json_records.parsed(line), dict) for line in lines if line.startswith("{"))
+    return 2 * records >= len(lines) > 0
+
+
+def _json_table(source: Source, options: TableOptions, opening: str, preset: Preset | None) -> Table:
+    refuse_options(options, _FOR_DELIMITED, "JSON")
+    path = options.records or (preset.records if preset else None)
+    lines = opening.lstrip().split("\n", 2)
+    # The first line of a log may be torn, while that of an indented document is never followed by a record.
+    has_lines = not lines[0].startswith("[") and any(
+        line.startswith("{") and isinstance(json_records.parsed(line), dict) for line in lines[:2]
+    )
+    is_document = _JSON_START.match(opening) and _RECORDS_START.match(opening) and not has_lines
+    if not path and not is_document:
+        text = _lines(source, options)
+        return Records(partial(json_records.by_line, text), options, preset, text)
+    _refuse_following(options)
+    refuse_options(options, ("skip_rows",), "a JSON document")
+    codec = options.encoding and codec_named(options.encoding, options.spell("encoding"))
+    stream = JsonStream(source, codec, strict=False)
+    return Records(partial(json_records.by_value, stream, path, options), options, preset)
+
+
+def _preset_table(source: Source, options: TableOptions, opening: str, preset: Preset) -> Table:
+    if preset.source == "table":
+        return Delimited(source, options, preset=preset)
+    if preset.source == "json":
+        return _json_table(source, options, opening, preset)
+    refuse_options(options, _FOR_DELIMITED, preset.title)
+    if preset.source == "pattern":
+        text = _lines(source, options)
+        if options.format:
+            preset = _variant_ahead(text, preset)
+        return pattern.Matches(text, options, preset.pattern, preset)
+    if preset.source == "hdr":
+        return Histograms(source, options, preset)
+    if preset.source == "w3c":
+        text = _lines(source, options)
+        return Records(partial(w3c_records, text), options, preset, text)
+    _refuse_following(options)
+    table = Records(partial(jmeter_records, source), options, preset)
+    table.empty_row = "sample"
+    return table
+
+
+def _lines(source: Source, options: TableOptions) -> Text:
+    text = Text(source, options)
+    text.skip_to(options.skip_rows + 1)
+    return text
+
+
+def _refuse_following(options: TableOptions) -> None:
+    if options.following:
+        raise InvalidParameter(
+            "--follow: needs a file with one record a line; push this one when it is complete"
+        )

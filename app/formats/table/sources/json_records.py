@@ -1,0 +1,105 @@
+"""Records in JSON: one a line, or the objects of an array."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from app.errors import InvalidParameter, shown
+from app.formats.json_stream import JsonStream, TooLong
+from app.formats.table.options import TableOptions
+from app.formats.table.sources.records import Record, leaves
+from app.formats.table.tally import Tally
+from app.formats.table.text import Text
+
+# What is kept of a record that is too long to hold, such as a HAR entry with its response.
+_MOST_FIELDS = 1000
+_LONGEST_FIELD = 4096
+_DEEPEST = 16
+_DECODER = msgspec.json.Decoder()
+
+
+def parsed(line: str) -> Any:
+    """The JSON value of a line, or None."""
+    try:
+        return _DECODER.decode(line)
+    except (ValueError, RecursionError):
+        pass
+    try:  # slower, but it takes NaN, and bytes that aren't UTF-8
+        return json.loads(line) if line.lstrip().startswith("{") else None
+    except (ValueError, RecursionError):
+        return None
+
+
+def by_line(text: Text, tally: Tally) -> Iterator[Record]:
+    """Programs print other lines among their records, such as a banner or a stack trace."""
+    for item in text.numbered():
+        if item is None:
+            yield None
+        elif isinstance(record := parsed(item[1]), dict):
+            yield item[0], record
+        else:
+            tally.pass_over(*item)
+
+
+def by_value(stream: JsonStream, path: str | None, options: TableOptions, tally: Tally) -> Iterator[Record]:
+    """The objects at the top or in arrays there; or those of the array at `path`, numbered from 1."""
+    number = 0
+    while True:
+        if stream.at_pause():
+            yield None
+            continue
+        if not stream.peek():
+            break
+        for _ in _places(stream, path):
+            number += 1
+            is_object = stream.peek() == "{"
+            record = _bounded(stream)
+            if is_object:
+                yield number, record
+            else:
+                tally.pass_over(number, str(record))
+    if path and not number:
+        raise InvalidParameter(f"{options.spell('records')}: the document has no records at {shown(path)}")
+
+
+def _places(stream: JsonStream, path: str | None) -> Iterator[None]:
+    """Stops before each record within the next value."""
+    if not path:
+        if stream.peek() == "[":
+            stream.take("[")
+            yield from stream.items("]")
+        else:
+            yield
+    elif stream.peek() != "{":
+        _bounded(stream)
+    else:
+        for key in stream.members():
+            if f"{path}.".startswith(f"{key}."):
+                yield from _places(stream, path[len(key) + 1 :])
+            else:
+                _bounded(stream)
+
+
+def _bounded(stream: JsonStream, depth: int = 0) -> Any:
+    """The next value. Of a very long one, only an object's short fields are kept, under their paths."""
+    try:
+        return stream.value()
+    except TooLong:
+        if depth == _DEEPEST:
+            raise stream.error(f"a value of over 1 MB may be nested {_DEEPEST} deep") from None
+    if stream.peek() == '"':
+        stream.skip_string()
+        return "..."
+    if stream.peek() == "[":
+        stream.take("[")
+        for _ in stream.items("]"):
+            _bounded(stream, depth + 1)
+        return []
+    fields: dict[str, object] = {}
+    for key in stream.members():
+        for path, value in leaves(_bounded(stream, depth + 1), key):
+            if len(fields) < _MOST_FIELDS and len(path) + len(str(value)) <= _LONGEST_FIELD:
+                fields[path] = value
+    return fields

@@ -1,0 +1,325 @@
+"""A growing file, or a slow pipe, is sent as it comes, and each of its lines counts once."""
+
+import contextlib
+import os
+import random
+import re
+import shutil
+import signal
+import subprocess
+
+import pytest
+
+from app.cli.client import Client
+from app.cli.exits import Failure
+from app.cli.push import follow, pipe, tail
+from app.cli.push.cursors import CursorFile
+from app.cli.push.inputs import Inputs
+from app.cli.push.report import Report
+from app.cli.push.upload import Upload
+from app.formats.table import TableOptions
+from tests.cli.test_push import summary
+from tests.support.processes import OGIVE, clean_env, wait_until
+from tests.table.logs import LOGS, W3C
+
+
+def append(path, text):
+    with open(path, "a") as file:
+        file.write(text)
+
+
+def numbers(first, last):
+    return "".join(f"{number}\n" for number in range(first, last + 1))
+
+
+def up_to(last):
+    return [({}, last, last * (last + 1) / 2)]
+
+
+@pytest.fixture
+def log(tmp_path):
+    (path := tmp_path / "app.log").touch()
+    return path
+
+
+@pytest.fixture
+def following(server, name, log, tmp_path):
+    """`with following() as step` is one run of --follow, and step() has it send all that there is."""
+
+    @contextlib.contextmanager
+    def run(url=server.url, batch_bytes=1 << 20, **options):
+        with contextlib.ExitStack() as stack:
+            client = stack.enter_context(contextlib.closing(Client(url, None, None, "write")))
+            cursors = stack.enter_context(contextlib.closing(CursorFile(tmp_path / "state", str(log), name)))
+            reading = TableOptions(name=name, following=True, **options)
+            follower = follow.Follower(
+                str(log), reading, cursors, follow.Sender(client, 0, Report()), batch_bytes
+            )
+            stack.callback(follower.close)
+
+            def step():
+                while follower.step():
+                    pass
+                return follower
+
+            yield step
+
+    return run
+
+
+def test_only_whole_lines_are_sent(following, server, name, log):
+    with following() as step:
+        for text, count in [("", 0), ("host,ms\n", 0), ("a,1\nb,2", 1), ('0\n"c\n', 2), ('d",3\n', 3)]:
+            append(log, text)
+            step()
+            assert server.count(name) == count
+    assert summary(server, name) == [({}, 3, 24)]
+
+
+@pytest.mark.parametrize("example", ["haproxy", "caddy", "ping on linux", "iis", "gatling 3.5", "k6"])
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_log_that_comes_a_line_at_a_time(following, server, name, log, example, restarts):
+    _, text, found = LOGS[example]
+    lines = text.splitlines(True)
+    for run in [[line] for line in lines] if restarts else [lines]:
+        with following() as step:
+            for line in run:
+                append(log, line)
+                step()
+    assert summary(server, name) == [({}, len(found), sum(value for _, value, _ in found))]
+
+
+def rename(log):
+    log.rename(log.with_suffix(".log.1"))
+    log.touch()
+
+
+def copy_and_truncate(log):
+    shutil.copy(log, log.with_suffix(".log-20260302"))
+    log.write_text("")
+
+
+def replace_with_a_copy(log):
+    shutil.copy(log, log.with_name("draft"))
+    log.with_name("draft").rename(log)
+
+
+@pytest.mark.parametrize("rotate", [rename, copy_and_truncate, replace_with_a_copy])
+@pytest.mark.parametrize("stopped", [False, True])
+def test_rotation(following, server, name, log, rotate, stopped):
+    def meanwhile():
+        append(log, numbers(11, 20))
+        rotate(log)
+        append(log, numbers(21, 90))
+
+    append(log, numbers(1, 10))
+    with following() as step:
+        step()
+        if not stopped:
+            meanwhile()
+            step()
+            assert summary(server, name) == up_to(90)
+    if stopped:
+        meanwhile()
+    with following() as step:
+        step()
+    assert summary(server, name) == up_to(90)
+
+
+def test_the_old_file_is_read_until_it_goes_quiet(following, server, name, log, monkeypatch):
+    with following() as step, open(log, "a", buffering=1) as writer:
+        writer.write("1\n")
+        step()
+        log.unlink()
+        step()
+        append(log, "2\n")
+        writer.write("3\n4")
+        writer.flush()
+        step()
+        assert summary(server, name) == up_to(3)
+        monkeypatch.setattr(follow, "_GRACE_SECONDS", 0)
+        assert len(step()._tails) == 1
+    assert summary(server, name) == up_to(4)
+
+
+def test_truncation_with_no_copy(following, server, name, log, capsys):
+    with following() as step, open(log, "w", buffering=1) as writer:
+        writer.write(numbers(1, 10))
+        step()
+        log.write_text("")
+        writer.write(numbers(11, 30))  # at its old offset, after a hole
+        step()
+        log.write_text(numbers(31, 90))
+        step()
+    assert summary(server, name) == up_to(90)
+    assert capsys.readouterr().err.count("was truncated") == 2
+
+
+@pytest.mark.parametrize("applied", [False, True])
+@pytest.mark.parametrize("flags", [{}, {"label": ("new=flag",)}])
+def test_a_request_in_doubt_is_made_again(following, server, proxy, name, log, applied, flags):
+    def handle(number, forward):
+        answer = forward() if number < 2 or applied else None
+        return answer if number < 2 else None
+
+    with following(proxy(handle)) as step, pytest.raises(Failure):
+        for text in (numbers(1, 10), numbers(11, 20)):
+            append(log, text)
+            step()
+    append(log, numbers(21, 30))
+    with following(**flags) as step:
+        step()
+    assert summary(server, name) == up_to(30)
+
+
+def test_any_mixture_of_writes_rotations_and_crashes(following, server, proxy, name, log):
+    rng, last = random.Random(4), 0
+
+    def handle(_, forward):
+        answer = forward() if rng.random() < 0.9 else None
+        return answer if rng.random() < 0.85 else None
+
+    url = proxy(handle)
+    for run in range(25):
+        with contextlib.suppress(Failure), following(url, batch_bytes=256) as step:
+            for _ in range(2):
+                step()
+                append(log, numbers(last + 1, last := last + rng.randrange(1, 30)))
+            if rng.random() < 0.4:
+                rng.choice([os.rename, shutil.copy])(log, f"{log}.{run}")
+                log.write_text("")
+    with following() as step:
+        step()
+    assert summary(server, name) == up_to(last)
+
+
+def test_a_new_run_knows_the_columns_and_the_row_numbers(following, server, name, log, monkeypatch):
+    monkeypatch.setattr(tail, "_HEAD_BYTES", 200)
+    append(log, W3C + "2026-03-02 10:00:08 1 GET 200 5\n" * 50)
+    with following() as step:
+        step()
+    append(log, "2026-03-02 10:00:09 3 GET 200 5\n2026-03-02 10:00:09 soon GET 200 5\n")
+    with following() as step:
+        follower = step()
+        assert "row 58, column 'time-taken'" in follower.notes()[-1] and follower.skipped().total() == 1
+    assert summary(server, name) == [({}, 53, 57 + 1250 + 50 + 3)]
+
+
+def test_torn_lines_do_not_stop_it(following, server, name, log):
+    append(log, '{"value": 1}\n{"val{"value": 9}\n' + "x" * 2_000_000 + '\n{"value": 2}\n')
+    with following() as step:
+        assert step().skipped().total() == 2
+    assert summary(server, name) == up_to(2)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (LOGS["indented har"][1].encode(), "one record a line"),
+        ("1\n".encode("utf-16"), "needs text in UTF-8"),
+    ],
+    ids=["document", "utf-16"],
+)
+def test_what_cannot_be_followed(following, log, data, cause):
+    log.write_bytes(data)
+    with following() as step, pytest.raises(Failure, match=cause):
+        step()
+
+
+def test_the_command_killed_and_started_again(ogive, server, name, log, tmp_path):
+    flags = [
+        "push",
+        str(log),
+        "--follow",
+        "--name",
+        name,
+        "--url",
+        server.url,
+        "--state-dir",
+        str(tmp_path / "s"),
+    ]
+    for last, stop in [(10, signal.SIGKILL), (20, signal.SIGTERM)]:
+        append(log, numbers(last - 9, last - 5))
+        with subprocess.Popen(
+            [*OGIVE, *flags], env=clean_env(), stdout=subprocess.PIPE, text=True
+        ) as process:
+            try:
+                wait_until(lambda last=last: server.count(name) == last - 5)
+                append(log, numbers(last - 4, last))
+                wait_until(lambda last=last: server.count(name) == last)
+                assert "another push is following" in ogive(*flags).err
+            finally:
+                process.send_signal(stop)
+            said = process.stdout.read()
+    assert process.returncode == 0 and said.startswith("Stored ")
+    assert summary(server, name) == up_to(20)
+
+
+@pytest.fixture
+def slow_pipe(name, monkeypatch):
+    """slow_pipe(texts) gives inputs that read a pipe, which gets the next text whenever it has run dry."""
+    monkeypatch.setattr(pipe, "_PATIENCE", 0.01)
+    select, read_end = pipe.select.select, []
+
+    def start(texts, pauses=None, between=lambda: None, **options):
+        reading, writing = os.pipe()
+        read_end.append(reading)
+        texts = list(texts)
+
+        def feed(readable, writable, errors, *timeout):
+            if not timeout and not select(readable, [], [], 0)[0]:
+                between()
+                os.write(writing, texts.pop(0).encode()) if texts else os.close(writing)
+            return select(readable, writable, errors, *timeout)
+
+        monkeypatch.setattr(pipe, "select", type("Select", (), {"select": staticmethod(feed)}))
+        return Inputs([f"/dev/fd/{reading}"], TableOptions(name=name, **options), 300, pauses)
+
+    yield start
+    for descriptor in read_end:
+        os.close(descriptor)
+
+
+def send(upload, inputs, url):
+    with contextlib.closing(Client(url, None, None, "write")) as client:
+        upload.send(inputs.batches(lambda _: None), client, 0, lambda _: None)
+
+
+@pytest.mark.parametrize(
+    ("texts", "counts"),
+    [
+        (["1\n2", "\n3\n", "4"], [0, 1, 3, 3, 4]),
+        (["Report\n", "k,ms\n", "a,1\nb,2\n", "Total,3\n"], [0, 0, 0, 2, 2, 2]),
+        (['{"value": 1}\n', '{"value": 2}\n'], [0, 1, 2, 2]),
+        (['{"ms": 1}\n', '{"ms": 2}\n'], [0, 1, 2, 2]),
+        (["ms\n1,234\n", "12,5\n"], [0, 0, 2, 2]),
+        (LOGS["haproxy"][1].splitlines(True), [0, 0, 1, 2, 2]),
+    ],
+)
+def test_a_slow_pipe_is_sent_as_it_comes(slow_pipe, server, name, texts, counts):
+    seen = []
+    inputs = slow_pipe(texts, between=lambda: seen.append(server.count(name)))
+    send(Upload(None, None, Report()), inputs, server.url)
+    assert [*seen, server.count(name)] == counts
+
+
+@pytest.mark.parametrize("applied", [False, True])
+@pytest.mark.parametrize("failing", [1, 2, 3, 4, 5])
+def test_a_slow_pipe_is_resumed_at_any_speed(slow_pipe, server, proxy, name, failing, applied):
+    def handle(number, forward):
+        answer = forward() if number < failing or applied else None
+        return answer if number < failing else None
+
+    texts = [numbers(1, 3), numbers(4, 120), numbers(121, 125), numbers(126, 130)]
+    upload, inputs = Upload(None, None, Report()), slow_pipe(texts)
+    with pytest.raises(Failure):
+        send(upload, inputs, proxy(handle))
+    token = re.search(r"--resume (\S+)", upload.account(inputs.latest_pause)[-1])[1]
+
+    if failing > 1:
+        changed = Upload(None, token, Report())
+        with pytest.raises(Failure, match="differ"):
+            send(changed, slow_pipe(["".join(texts).replace("2", "7", 1)], changed.pauses), server.url)
+    resumed = Upload(None, token, Report())
+    send(resumed, slow_pipe(["".join(texts)], resumed.pauses), server.url)
+    assert summary(server, name) == up_to(130) and resumed.values == 130

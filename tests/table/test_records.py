@@ -1,0 +1,155 @@
+"""JSON records and the lines of a text log, as tables."""
+
+import json
+import random
+
+import pytest
+
+from app.errors import InvalidInput
+from app.formats.batch import Batch
+from app.formats.table import TableOptions, decode_table
+from app.formats.table.sources import pattern
+from app.series.limits import Limits
+from tests.table.logs import T, lines
+from tests.table.support import NOW, decode, notes, refusal, samples, values
+
+RECORDS = [
+    {"at": T, "request": {"duration": 1.234, "route": "/a"}, "http.status": 200, "ok": True},
+    {"at": T + 1, "message": "cache warmed"},
+    {"at": T + 2, "request": {"duration": "980", "route": None}, "http.status": 502, "ok": False},
+    {"at": T + 3, "request": {"duration": None}},
+]
+DOCUMENTS = {
+    "lines": lines(*RECORDS),
+    "array": json.dumps(RECORDS),
+    "indented array": json.dumps(RECORDS, indent=1),
+    "indented objects": "\n".join(json.dumps(record, indent=1) for record in RECORDS),
+    "an array with one a line": "[\n" + ",\n".join(map(json.dumps, RECORDS)) + "\n]",
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("form", DOCUMENTS)
+def test_dotted_paths_are_columns(form, encoding):
+    body = DOCUMENTS[form].encode(encoding)
+    options = {"column": "request.duration", "time_column": "at"}
+    assert samples(body, label_column=("route=request.route", "http.status", "ok"), **options) == [
+        ('m{http.status="200",ok="true",route="/a"}', 1.234, 1, T),
+        ('m{http.status="502",ok="false"}', 980, 1, T + 2),
+    ]
+    assert decode(body, **options).skipped == 2
+    assert values(body, where=("http.status=502",), **options) == [980]
+
+
+def test_records_within_a_document():
+    body = json.dumps({"meta": {"rows": [1, 2]}, "data": {"rows": [{"t": [5, 6]}, 7, {"t": [8]}]}})
+    assert "records gives its path" in refusal(body)
+    assert values(body, records="data.rows", column="t.0") == [5, 8]
+    assert "no records at 'data.cols'" in refusal(body, records="data.cols")
+
+
+def test_other_lines_are_counted():
+    body = 'ms":3}\n{"ms": 1}\nTraceback:\n{"ms": 2, "load": NaN}\n{"ms": 4\n{"ms": 8}\n'
+    assert (values(body), decode(body).skipped) == ([1, 2, 8], 3)
+    assert "row 1, 'ms\":3}'" in notes(body)
+
+
+def test_a_column_that_starts_late_is_found_and_a_misspelt_one_refused():
+    body = lines(*[{"level": "info"}] * 300, {"ms": 5})
+    assert values(body, column="ms") == [5]
+    assert refusal(body, column="sm") == "no record has 'sm'; the first ones have 'level'"
+    assert "no record has 'host'" in refusal(body, column="ms", label_column=("host",))
+    assert "choose one with column" in refusal(lines({"workers": 2}) + body)
+
+
+@pytest.mark.parametrize(
+    ("body", "options", "cause"),
+    [
+        (
+            '{"ms": 1}\n{"ms": {"a": 1}}',
+            {"column": "ms"},
+            "row 2, column 'ms': expected a finite number, got '{...}'",
+        ),
+        ('{"ms": "1,234"}', {}, "decimal=comma"),
+        ('{"ms": "1.234"}\n{"ms": "12,5"}', {}, "'1.234' is ambiguous"),
+        ('[{"ms": 1}, {"ms": 2', {}, "not valid JSON"),
+        ('{"ms": 1}', {"header": "no"}, "header: does not apply"),
+        pytest.param('[{"a":' + "[" * 100_000, {}, "nested too deeply", id="deep"),
+    ],
+)
+def test_bad_records(body, options, cause):
+    assert cause in refusal(body, **options)
+
+
+def test_a_decimal_comma_is_for_text_only():
+    assert values('{"ms": 1.234}\n{"ms": "1.234"}', decimal="comma") == [1.234, 1234]
+
+
+LOG = """\
+2026-03-02 10:00:00 INFO (worker) GET /café took 12.5ms
+2026-03-02 10:00:01 WARN cache is cold
+
+2026-03-02 10:00:02 INFO (worker) PUT /pay took 1.2s
+"""
+TOOK = r"^(?P<at>\S+ \S+) [A-Z(]+ \((\w+)\) (GET|PUT) (?<route>\S+) took (?P<took>\S+)$"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_named_groups_are_columns(encoding):
+    body = LOG.encode(encoding)
+    assert samples(body, pattern=TOOK, time_column="at", label_column=("route",)) == [
+        ('m{route="/caf\\u00e9"}', 12.5, 1, T),
+        ('m{route="/pay"}', 1200, 1, T + 2),
+    ]
+    assert decode(body, pattern=TOOK).skipped == 1
+    assert "pattern: 1. The first that doesn't is row 2" in notes(body, pattern=TOOK)
+    assert "time_column=at" in notes(body, pattern=TOOK)
+
+
+def test_few_lines_or_none_match():
+    assert "Only 1 of 3 lines match" in notes(LOG, pattern=r"took (?P<ms>[\d.]+)ms")
+    for expression in (r"in (?P<ms>\d+)", r"in (?P<ms>\d+) (?P<host>\w+)"):
+        assert "no line matches pattern; the first is '2026-03-02 10:00:00 I" in refusal(
+            LOG, pattern=expression
+        )
+
+
+def test_a_long_log_keeps_its_row_numbers():
+    rng = random.Random(1)
+    numbers = [rng.randrange(1000) for _ in range(40_000)]
+    body = "".join(f"{'padding ' * 6}took {number}\nother\n" for number in numbers)
+    assert values(body, pattern=r"took (?P<ms>\S+)") == sorted(numbers)
+    assert refusal(body + "took long", pattern=r"took (?P<ms>\S+)").startswith("row 80001, column 'ms'")
+
+
+@pytest.mark.parametrize(
+    ("expression", "cause"),
+    [
+        (r"took (\d+)", "expected a group for each column"),
+        (r"(?P<a>1)|(?P<a>2)", "each with its own name"),
+        (r"(?<=took )(?P<ms>\d+)", "no lookaround"),
+        (r"(?P<ms>.{1000})", "expands to over 5000"),
+        ("a" * 5000, "at most 4096 bytes"),
+    ],
+)
+def test_bad_patterns(expression, cause):
+    assert cause in refusal(LOG, pattern=expression)
+
+
+def test_patterns_are_bounded(monkeypatch):
+    assert values("a" * 50_000 + "!\naa 5\n", pattern=r"^(a+)+ (?P<ms>\d+)$") == [5]
+    assert values("1" * 70_000 + " 7\n2 5\n", pattern=r" (?P<ms>\d+)$") == [5]
+    monkeypatch.setattr(pattern.time, "thread_time", iter(range(0, 1000, 2)).__next__)
+    assert "takes over 0.5 s for each MB" in refusal(LOG, pattern=TOOK)
+
+
+@pytest.mark.parametrize("bad_rows", ["refuse", "skip"])
+def test_the_batch_may_refuse_a_series(bad_rows):
+    def refuse(key):
+        raise InvalidInput("too many series")
+
+    batch = Batch(Limits(), NOW)
+    batch.on_key = refuse
+    with pytest.raises(InvalidInput, match=r"^too many series$"):
+        decode_table(b"1\n", TableOptions(name="m", bad_rows=bad_rows), batch)
+    assert not batch.rows
