@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from benchmarks.digest.contenders import OURS, PEERS
+from benchmarks.digest.datasets import SYNTHETIC
 from benchmarks.digest.tables import figure, print_table
 
 FIVE = [0.5, 0.9, 0.95, 0.99, 0.999]
@@ -90,6 +91,12 @@ WORK = [
 ]
 
 
+def _seconds(run):
+    start = time.process_time()
+    run()
+    return time.process_time() - start
+
+
 def _rows(repeats):
     values = np.random.default_rng(0).lognormal(size=2_000_000)
     wanted = OURS.centroids(OURS.build(200, values[:1_000_000]))
@@ -99,13 +106,25 @@ def _rows(repeats):
         best = dict.fromkeys(settings, math.inf)
         for _ in range(repeats):
             for who, run in runs:
-                start = time.process_time()
-                run()
-                best[who] = min(best[who], (time.process_time() - start) * factor)
+                best[who] = min(best[who], _seconds(run) * factor)
         ratio = min(best[peer] for peer in PEERS) / best[OURS]
         yield [title, *("-" if cost == math.inf else cost for cost in best.values()), f"{figure(ratio)}×"]
+
+
+def _against_sorting(repeats, size=2048 * 1024):
+    """Sorting is what a plain merging digest can't do without, so it is the yardstick for a bulk update."""
+    for name, generate in SYNTHETIC.items():
+        values = generate(np.random.default_rng(0), size)
+        update = sort = math.inf
+        for _ in range(repeats):
+            blocks = values.reshape(-1, 1024).copy()
+            update = min(update, _seconds(_update(OURS, 200, values)[0]))
+            sort = min(sort, _seconds(blocks.sort))
+        yield [name, update / size * 1e9, sort / size * 1e9, f"{figure(update / sort)}×"]
 
 
 def report(repeats):
     names = [contender.name for contender in (OURS, *PEERS)]
     print_table("Speed", ["work", *names, "fastest peer ÷ Ogive"], _rows(repeats))
+    header = ["data", "`update`", "NumPy's sort", "`update` ÷ sort"]
+    print_table("Bulk update against sorting blocks of 1024 (ns a value)", header, _against_sorting(repeats))
