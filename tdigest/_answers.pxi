@@ -1,6 +1,11 @@
 # Arrays to and from the kernel. Allocating a Python object can let another thread run, so none is made between
 # settling a digest and reading it.
 
+cdef enum:
+    # For fewer centroids than this, as at the default compression, working space is on the stack.
+    FEW_CENTROIDS = 256
+
+
 cdef enum Question:
     QUANTILE, CDF, MID_CDF
 
@@ -10,6 +15,7 @@ cdef int answer(Digest *d, double *at, Py_ssize_t size, Question question, bint 
     cdef Py_ssize_t i
     cdef Index index
     cdef Line line
+    cdef double few_ranks[FEW_CENTROIDS]
     for i in range(size):
         if question == QUANTILE:
             check_fraction(at[i], "q")
@@ -20,7 +26,9 @@ cdef int answer(Digest *d, double *at, Py_ssize_t size, Question question, bint 
             at[i] = NAN
         return 0
     check(settle(d))
-    if not index_open(&index, d):
+    if centroid_count(d) < FEW_CENTROIDS:
+        index_fill(&index, d, few_ranks)
+    elif not index_open(&index, d):
         raise MemoryError
     line.ranks = NULL
     try:
@@ -34,7 +42,8 @@ cdef int answer(Digest *d, double *at, Py_ssize_t size, Question question, bint 
             else:
                 at[i] = curve_cdf(&index, at[i], question == MID_CDF)
     finally:
-        free(index.ranks)
+        if index.ranks != few_ranks:
+            free(index.ranks)
         free(line.ranks)
     return 0
 

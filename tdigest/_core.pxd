@@ -55,6 +55,7 @@ cdef extern from "kernel/linear.h" nogil:
     ctypedef struct Line:
         double *ranks
 
+    void index_fill(Index *index, const Digest *d, double *ranks)
     bint index_open(Index *index, const Digest *d)
     double curve_quantile(const Index *index, double q)
     double curve_cdf(const Index *index, double x, bint mid)
@@ -67,6 +68,7 @@ cdef extern from "kernel/linear.h" nogil:
 cdef extern from "kernel/codec.h" nogil:
     enum:
         FORMAT_VERSION
+        MAX_RECORD
 
     const char *NEWER_FORMAT
     const char *OUT_OF_MEMORY

@@ -253,6 +253,9 @@ cdef class TDigest:
     def to_bytes(self, *, bint compact=False):
         """The versioned, checksummed stored form. compact=True trades digits of the means for size."""
         check(settle(&self.state))
+        cdef uint8_t few_bytes[FEW_CENTROIDS * MAX_RECORD]
+        if encoded_bound(&self.state) <= sizeof(few_bytes):
+            return PyBytes_FromStringAndSize(<char *>few_bytes, encode(&self.state, compact, few_bytes))
         cdef uint8_t *space = <uint8_t *>malloc(encoded_bound(&self.state))
         if space == NULL:
             raise MemoryError

@@ -1,45 +1,24 @@
-/* Little-endian numbers, varints and CRC-32. */
+/* Little-endian numbers and varints. */
 #pragma once
 
-#include "centroid.h"
+#include "checksum.h"
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "the stored form is little-endian, and so must the machine be"
 #endif
-
-static uint32_t crc_tables[16][256];
-
-static void fill_crc_tables(void) {
-    for (uint32_t byte = 0; byte < 256; byte++) {
-        uint32_t crc = byte;
-        for (int table = 0; table < 16; table++) {
-            for (int bit = 0; bit < 8; bit++) crc = crc >> 1 ^ (crc & 1 ? 0xEDB88320u : 0);
-            crc_tables[table][byte] = crc;
-        }
-    }
-}
-
-/* The same value as zlib.crc32, sixteen bytes a step. */
-static uint32_t checksum(const uint8_t *data, size_t size) {
-    uint32_t crc = ~0u;
-    for (; size >= 16; data += 16, size -= 16) {
-        uint32_t head, rest = 0;
-        memcpy(&head, data, 4);
-        for (int i = 4; i < 16; i++) rest ^= crc_tables[15 - i][data[i]];
-        head ^= crc;
-        crc = rest ^ crc_tables[15][head & 255] ^ crc_tables[14][head >> 8 & 255] ^
-              crc_tables[13][head >> 16 & 255] ^ crc_tables[12][head >> 24];
-    }
-    for (; size; data++, size--) crc = crc >> 8 ^ crc_tables[0][(crc ^ *data) & 255];
-    return ~crc;
-}
 
 /* Writers return the next free byte, and need eight bytes of slack after it. */
 INLINE uint8_t *put_bytes(uint8_t *out, uint64_t number, size_t size) { return memcpy(out, &number, 8), out + size; }
 INLINE uint8_t *put_double(uint8_t *out, double x) { return memcpy(out, &x, 8), out + 8; }
 INLINE uint8_t *put_float(uint8_t *out, float x) { return memcpy(out, &x, 4), out + 4; }
 
+INLINE uint64_t two_byte_varint(uint64_t number) { return number + (number & 0x3F80) + 128; }
+
 INLINE uint8_t *put_varint(uint8_t *out, uint64_t number) {
+    if (number < 1 << 14) {
+        size_t more = number >= 128;
+        return put_bytes(out, number + (number & 0x3F80) + (more << 7), 1 + more);
+    }
     for (; number >= 128; number >>= 7) *out++ = (uint8_t)(number | 128);
     *out++ = (uint8_t)number;
     return out;
@@ -85,6 +64,11 @@ INLINE float get_float(Source *in) {
 }
 
 INLINE uint64_t get_varint(Source *in) {
+    if (in->end - in->at >= 2) {
+        uint64_t first = in->at[0], second = in->at[1];
+        if (first < 128) return in->at += 1, first;
+        if (second < 128) return in->at += 2, first - 128 + (second << 7);
+    }
     uint64_t number = 0;
     for (int shift = 0; shift < 63 && in->at < in->end; shift += 7) {
         uint8_t byte = *in->at++;

@@ -57,6 +57,12 @@ INLINE double whole_below(double x) {
 
 INLINE double whole_above(double x) { return 0.0 - whole_below(-x); }
 
+INLINE uint64_t bits_of(double x) {
+    uint64_t bits;
+    memcpy(&bits, &x, 8);
+    return bits;
+}
+
 /* Doubles as integers in the same order. */
 INLINE uint64_t ordinal(double x) {
     uint64_t bits;
@@ -103,6 +109,13 @@ INLINE void admit(Grain *grain, double x) {
 INLINE Centroid point(double value, double weight) { return (Centroid){value, value, value, weight, false}; }
 INLINE bool is_point(const Centroid *c) { return c->lo == c->hi; }
 
+INLINE bool spans_magnitudes(const Centroid *c) {
+    if (c->lo > 0) return c->hi > 32 * c->lo && (c->mean < 0.3 * c->hi || (c->hi > 4096 * c->lo && c->weight < 16));
+    return c->hi < 0 && c->lo < 32 * c->hi && (c->mean > 0.3 * c->lo || (c->lo < 4096 * c->hi && c->weight < 16));
+}
+
+INLINE Centroid mirrored(const Centroid *c) { return (Centroid){-c->hi, -c->lo, -c->mean, c->weight, c->pinned}; }
+
 INLINE void join(Centroid *into, const Centroid *other) {
     into->weight += other->weight;
     double share = other->weight / into->weight;
@@ -130,6 +143,19 @@ INLINE Centroid join_run(const Centroid *run, size_t size) {
     all.mean = clamp(all.mean + moment / all.weight, all.lo, all.hi);
     all.pinned &= is_point(&all);
     return all;
+}
+
+INLINE bool dwarfs(const List *list, size_t i, size_t stride) {
+    const Centroid *c = list->at;
+    size_t near = i + stride, far = near;
+    if (near >= list->size) return false;
+    double weight = c[near].weight;
+    for (int n = 0; n < 2 && is_point(&c[far]) && far + stride < list->size; n++) weight += c[far += stride].weight;
+    double extent = stride == 1 ? c[far].hi - c[near].lo : c[near].hi - c[far].lo;
+    return weight >= 4 && extent > 0 && c[i].hi - c[i].lo > 64 * extent;
+}
+INLINE bool needs_exact_ends(const List *list, size_t i) {
+    return spans_magnitudes(&list->at[i]) || dwarfs(list, i, 1) || dwarfs(list, i, -1);
 }
 
 static bool reserve(List *list, size_t capacity) {

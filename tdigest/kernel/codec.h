@@ -35,10 +35,16 @@ static size_t encode(const Digest *d, bool compact, uint8_t *start) {
         if (!d->grain.whole) out = put_double(out, totals->count);
     }
     Context context = first_context(d->grain, totals->min);
+    bool ranges = !compact && !d->points && !d->grain.per_unit && d->grain.whole;
     for (size_t i = 0; i < size; i++) {
+        if (ranges && !is_point(&d->centroids.at[i])) {
+            const Centroid *next = d->centroids.at + i;
+            out = put_ranges(out, &context, &next, d->centroids.at + size);
+            if ((i = (size_t)(next - d->centroids.at)) == size) break;
+        }
         Centroid c = centroid_at(d, i);
         /* An exact digest stays exact, and so do the extremes. */
-        if (compact && !d->points && i && i + 1 < size) out = put_compact(out, &context, &c, centroid_at(d, i + 1).lo);
+        if (compact && !d->points && i && i + 1 < size && (d->grain.per_unit || !needs_exact_ends(&d->centroids, i))) out = put_compact(out, &context, &c, centroid_at(d, i + 1).lo);
         else out = put_exact(out, &context, &c);
     }
     return (size_t)(put_bytes(out, checksum(start, (size_t)(out - start)), 4) - start);
@@ -73,7 +79,7 @@ static const char *read_header(Source *in, Digest *d, int *flags, size_t *size) 
     return NULL;
 }
 
-static const char *read_centroids(Source *source, Digest *d, int flags, size_t size) {
+INLINE const char *read_centroids(Source *source, Digest *d, int flags, size_t size, bool lattice) {
     Source in = *source;
     Totals *totals = &d->totals;
     Grain grain = d->grain;
@@ -87,8 +93,12 @@ static const char *read_centroids(Source *source, Digest *d, int flags, size_t s
     Context context = first_context(grain, totals->min);
     double total = 0;
     for (size_t i = 0; i < size; i++) {
+        if (!lattice && in.at < in.end && (*in.at & 7) == RANGE) {
+            i = (size_t)(get_ranges(&in.at, in.end, &context, d->centroids.at + i, d->centroids.at + size, &total) - d->centroids.at);
+            if (i == size) break;
+        }
         double previous = context.end;
-        Centroid c = get_record(&in, &context);
+        Centroid c = get_record(&in, &context, lattice);
         if (in.overrun) return "a centroid is cut short or malformed";
         if (!(previous <= c.lo && c.lo <= c.mean && c.mean <= c.hi)) return "centroids are out of order or not finite";
         if (!(c.weight > 0)) return "a weight is not positive";
@@ -116,7 +126,7 @@ static const char *decode(const uint8_t *data, size_t length, Digest *d) {
     int flags;
     size_t size;
     const char *problem = read_header(&in, d, &flags, &size);
-    if (!problem && size) problem = read_centroids(&in, d, flags, size);
+    if (!problem && size) problem = d->grain.per_unit ? read_centroids(&in, d, flags, size, true) : read_centroids(&in, d, flags, size, false);
     if (!problem && in.at != in.end) problem = "there are bytes after the last centroid";
     if (problem) digest_free(d);
     return problem;

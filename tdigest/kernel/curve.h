@@ -12,18 +12,39 @@ typedef struct {
     double margin; /* the spacing, as a share of t's range */
     double centre; /* the mean, as a position in lo..hi */
     double cell;   /* one lattice step, as a share of lo..hi */
-    double per_half_span;
+    double scale, origin, per_span;
+    bool logarithmic;
     bool tight; /* few values or a strong tilt: the mean alone rules out some counts */
 } Curve;
 
-INLINE Curve fit(const Centroid *c, Grain grain) {
+INLINE double locate(const Curve *curve, double x) {
+    return ((curve->logarithmic ? log(fabs(x)) : curve->scale * x) - curve->origin) * curve->per_span;
+}
+
+INLINE double tilt_effect(double log_span) { return 1 / tanh(log_span / 2) - 2 / log_span; }
+
+static Curve fit_logarithmic(const Centroid *c, Grain grain) {
+    Centroid up = c->lo > 0 ? *c : mirrored(c);
+    double log_span = log(up.hi) - log(up.lo), end = grain.whole;
+    double observed = greater(up.weight * (up.mean / up.hi) - end, 0);
+    double expected = (up.weight - end) * (1 - up.lo / up.hi) / log_span;
+    double tilt = clamp((expected - observed) / (expected + 16 * end) / tilt_effect(log_span), -1.2, 1.2) / (1 + log_span * log_span * 0.01);
+    double side = c->lo > 0 ? 1 : -1;
+    return (Curve){.tilt = side * tilt, .bend = tilt * tilt / 3, .margin = end / c->weight, .centre = position(c->mean, c->lo, c->hi),
+                   .origin = log(fabs(c->lo)), .per_span = side / log_span, .logarithmic = true, .tight = true};
+}
+
+INLINE Curve fit_linear(const Centroid *c, Grain grain) {
     Curve curve;
-    curve.per_half_span = lesser(1 / half_span(c->lo, c->hi), DBL_MAX);
-    curve.centre = clamp(half_span(c->lo, c->mean) * curve.per_half_span, 0, 1);
+    curve.logarithmic = false;
+    curve.scale = c->hi - c->lo < 0x1p-900 ? 0x1p500 : 0.5;
+    curve.origin = curve.scale * c->lo;
+    curve.per_span = lesser(1 / (curve.scale * c->hi - curve.origin), DBL_MAX);
+    curve.centre = clamp(locate(&curve, c->mean), 0, 1);
     curve.margin = grain.whole ? 1 / c->weight : 0;
     curve.cell = 0;
     if (grain.per_unit) {
-        curve.cell = 0.5 * curve.per_half_span / grain.per_unit;
+        curve.cell = 0.5 * curve.per_span / grain.per_unit;
         curve.margin = greater(curve.margin, curve.cell / (1 + curve.cell));
     }
     double offset = (curve.centre - 0.5) * (1 - curve.margin);
@@ -33,6 +54,10 @@ INLINE Curve fit(const Centroid *c, Grain grain) {
     curve.power = fabs(curve.tilt) > 1.2 ? 1 / greater(0.5 - fabs(offset), 1e-15) - 1 : 0;
     curve.tight = curve.margin > 1.0 / 16 || fabs(curve.tilt) > 0.6;
     return curve;
+}
+
+INLINE Curve fit(const Centroid *c, Grain grain) {
+    return spans_magnitudes(c) && !grain.per_unit ? fit_logarithmic(c, grain) : fit_linear(c, grain);
 }
 
 /* Takes the bend from the densities of both neighbours, where they continue the same stretch of data. */
@@ -93,13 +118,18 @@ typedef struct {
 INLINE Division divide(const Centroid *c, const Curve *curve, Grain grain, double x) {
     Division at;
     /* Steps of 2^-36 dwarf the rounding noise of the curve, so the count never falls as x grows. */
-    at.last = (clamp(half_span(c->lo, x) * curve->per_half_span, 0, 1) + 0x1p16) - 0x1p16;
+    at.last = (clamp(locate(curve, x), 0, 1) + 0x1p16) - 0x1p16;
     at.next = at.last + curve->cell;
     at.t = widen(curve, lesser(at.last + curve->cell / 2, 1));
     at.share = share_below(curve, at.t);
     at.count = c->weight * at.share;
     double end = grain.whole; /* with whole weights, a sample is known to sit at each end */
-    if (curve->tight) {
+    if (curve->logarithmic) {
+        /* Markov's inequality */
+        double far = c->lo > 0 ? c->hi : c->lo;
+        double beyond = end + greater(c->weight * (c->mean / far) - end, 1e-4 * end) / (x / far);
+        at.count = c->lo > 0 ? greater(c->weight - beyond, at.count) : lesser(beyond, at.count);
+    } else if (curve->tight) {
         double sum = c->weight * curve->centre;
         double most = greater(c->weight - sum - end, 0) / greater(1 - at.last, 0x1p-40) + end;
         double least = c->weight - end - greater(sum - end, 0) / greater(at.next, 0x1p-40);
@@ -120,11 +150,36 @@ INLINE Centroid piece(const Centroid *source, Grain grain, double weight, double
     return (Centroid){lo, hi, mean, weight, false};
 }
 
+static void cut_logarithmic(Centroid *c, Grain grain, double x, Centroid *left) {
+    Curve fitted = fit_logarithmic(c, grain), *curve = &fitted;
+    Division division = divide(c, curve, grain, x), *at = &division;
+    bool negative = c->lo < 0;
+    Centroid all = negative ? mirrored(c) : *c;
+    double end = grain.whole, next = just_above(grain, x);
+    double small_weight = negative ? all.weight - at->count : at->count, large_weight = all.weight - small_weight;
+    double half_step = exp(end * 0.5 / fabs(curve->per_span) / all.weight);
+    Centroid small = {all.lo, greater((negative ? -next : x) / half_step, all.lo), 0, small_weight, false};
+    Centroid large = {lesser((negative ? -x : next) * half_step, all.hi), all.hi, 0, large_weight, false};
+    double log_span = greater(log(small.hi) - log(small.lo), 1e-6);
+    double tilt = curve->tilt * curve->per_span * log_span;
+    double inner = clamp((small.hi - small.lo) / log_span * (1 - tilt * tilt_effect(log_span)), small.lo, small.hi);
+    small.mean = blend(inner, small.hi, end / small_weight);
+    double small_share = small_weight / all.weight, large_share = large_weight / all.weight;
+    small.mean = clamp(small.mean, (all.mean - large.hi * large_share) / small_share, (all.mean - large.lo * large_share) / small_share);
+    small.mean = clamp(small.mean, small.lo, small.hi);
+    large.mean = clamp((all.mean - small.mean * small_share) / large_share, large.lo, large.hi);
+    if (grain.whole && small_weight == 1) small = point(small.mean, 1);
+    if (grain.whole && large_weight == 1) large = point(large.mean, 1);
+    *left = negative ? mirrored(&large) : small;
+    *c = negative ? mirrored(&small) : large;
+}
+
 /* Moves the part of *c at or below the possible value x (lo <= x < hi) to *left. Weight is conserved, and so
  * is the sum of values. Either side may come out with no weight when weights are fractional. */
 INLINE void cut(Centroid *c, Grain grain, double x, Centroid *left) {
+    if (spans_magnitudes(c) && !grain.per_unit) return cut_logarithmic(c, grain, x, left);
     const Centroid source = *c;
-    Curve curve = fit(c, grain);
+    Curve curve = fit_linear(c, grain);
     Division at = divide(c, &curve, grain, x);
     double end = grain.whole, below = at.count, above = source.weight - below;
     double sum = source.weight * curve.centre;

@@ -33,6 +33,7 @@ typedef struct {
     Sample *points; /* replaces `centroids` when settled with no mixed centroid, in 40% of the space */
     size_t point_count;
     size_t crowded; /* the number of centroids that calls for the next pass */
+    double inherited;
     size_t compression;
     int scale;
     bool alternate, stratify, clustering;
@@ -116,6 +117,7 @@ static Status finish(Digest *d) {
     double total = d->grain.whole ? d->totals.count : total_weight(list);
     if (fabs(total - d->totals.count) > COUNT_TOLERANCE * total) d->totals.count = total;
     d->coarse = any_mixed(list);
+    d->inherited = d->coarse ? d->totals.count : 0;
     if (!d->coarse && list->size) {
         if (!(d->points = malloc(list->size * sizeof(Sample)))) return NO_MEMORY;
         d->point_count = list->size;
@@ -144,15 +146,18 @@ static Rules rules_for(const Digest *d, double total) {
     /* k2 and k3 allow no mixed weight at the very ends, where fractional weights could be halved for ever. */
     bound.least = d->grain.whole ? 0 : 1e-9;
     return (Rules){bound, d->grain, d->coarse || !d->stratify ? 1 : 2.0 / STRATA,
-                   greater(total / compression, d->grain.whole ? 4 : 0)};
+                   greater(total / compression, d->grain.whole ? 4 : 0), d->inherited >= total * 0.875 ? 0.8 : 1.1};
 }
 
 INLINE double working_fill(const Digest *d) { return d->stratify ? 1.0 / STRATA : 1; }
 
+INLINE bool is_top_up(const Digest *d, double total) { return d->inherited >= total * 0.875; }
+INLINE bool wants_probes(const Digest *d, double total, double incoming) { return is_top_up(d, total) || incoming < total * (1.0 / 128); }
+
 /* One pass at the working size. Failing for lack of memory only leaves more centroids. */
 static void thin(Digest *d, const Rules *rules) {
-    limit_pins(&d->centroids, pin_allowance(d->compression));
-    compress(&d->centroids, rules, (Pass){working_fill(d), d->compression, SIZE_MAX, d->descending});
+    limit_pins(&d->centroids, d->grain, pin_allowance(d->compression));
+    compress(&d->centroids, rules, (Pass){working_fill(d), d->compression, SIZE_MAX, d->descending, probe_allowance(d->compression)});
     d->descending ^= d->alternate;
     d->crowded = d->centroids.size + d->centroids.size / 4;
 }
@@ -177,12 +182,59 @@ static void admit_buffers(Digest *d) {
     d->grain = checked_grain(grain, &d->totals);
 }
 
-/* The buffers as distinct points in order. */
-static List sorted_batch(Digest *d) {
+static size_t count_below(const double *values, size_t size, double x) {
+    size_t low = 0;
+    for (size++; size > 1; size -= size / 2) low += values[low + size / 2 - 1] < x ? size / 2 : 0;
+    return low;
+}
+
+static bool join_values(const double *values, size_t size, Centroid *run) {
+    double narrowest = INFINITY, widest = 0, moment = 0, span = values[size - 1] - values[0];
+    for (size_t i = 1; i < size; i++) {
+        narrowest = lesser(narrowest, values[i] - values[i - 1]);
+        widest = greater(widest, values[i] - values[i - 1]);
+        moment += values[i] - values[0];
+    }
+    *run = (Centroid){values[0], values[size - 1], clamp(values[0] + moment / (double)size, values[0], values[size - 1]), (double)size, false};
+    return narrowest > 0 && isfinite(moment) && widest < span * lesser(0.6, 12 / (double)size) && values[size - 1] != values[size] && values[0] != values[-1];
+}
+
+static void push_outside(List *batch, const double *values, size_t size, const Rules *rules, double before) {
+    for (size_t i = 0; i < size;) {
+        size_t run = (size_t)lesser(weight_limit(&rules->bound, before + (double)i) / 8, 64);
+        Centroid c;
+        if (i && run >= 4 && i + run < size && join_values(values + i, run, &c)) {
+            push(batch, &c);
+            i += run;
+            continue;
+        }
+        for (size_t end = i + run / 2 + 1; i < end && i < size; i++) {
+            c = point(values[i], 1);
+            push_distinct(batch, &c);
+        }
+    }
+}
+
+static List sorted_batch(Digest *d, const Rules *rules, bool sorted) {
     List batch = {0};
     if (!reserve(&batch, d->value_count + d->sample_count)) return batch;
-    sort_values(d->values, d->value_count);
+    if (!sorted) sort_values(d->values, d->value_count);
     sort_samples(d->samples, d->sample_count);
+    const List *host = &d->centroids;
+    if (!d->sample_count) {
+        size_t below = 0, above = d->value_count;
+        if (d->value_count > d->compression && any_mixed(host)) {
+            below = count_below(d->values, d->value_count, host->at[0].lo);
+            above = count_below(d->values, d->value_count, just_above((Grain){0}, host->at[host->size - 1].hi));
+        }
+        push_outside(&batch, d->values, below, rules, 0);
+        for (size_t i = below; i < above; i++) {
+            Centroid c = point(d->values[i], 1);
+            push_distinct(&batch, &c);
+        }
+        if (above < d->value_count) push_outside(&batch, d->values + above, d->value_count - above, rules, rules->bound.total - (double)(d->value_count - above));
+        return batch;
+    }
     for (size_t i = 0, j = 0; i < d->value_count || j < d->sample_count;) {
         bool plain = j == d->sample_count || (i < d->value_count && d->values[i] <= d->samples[j].value);
         Centroid c = plain ? point(d->values[i], 1) : point(d->samples[j].value, d->samples[j].weight);
@@ -194,18 +246,39 @@ static List sorted_batch(Digest *d) {
 
 static Status merge_buffers(Digest *d) {
     List *list = &d->centroids;
+    if (!list->size && d->value_count + d->sample_count <= d->compression) {
+        List batch = sorted_batch(d, NULL, false);
+        if (batch.failed) return NO_MEMORY;
+        release(list);
+        *list = batch;
+        d->value_count = d->sample_count = 0;
+        return OK;
+    }
     Rules rules = rules_for(d, d->totals.count);
     double heavy = 2 * (double)(d->value_count + d->sample_count) / (double)d->compression;
-    if (list->size && !d->sample_count && d->value_count >= 2 * list->size)
+    size_t entries = d->value_count + d->sample_count;
+    double incoming = (double)d->value_count;
+    for (size_t i = 0; i < d->sample_count; i++) incoming += d->samples[i].weight;
+    if (wants_probes(d, d->totals.count, incoming)) {
+        Prober prober = start_probing(list, d->grain, d->compression, d->totals.count, incoming);
+        for (size_t n = 0; n < prober.candidates; n++) {
+            size_t i = (size_t)(next_random(&prober.random) * (double)entries);
+            offer_probe(&prober, i < d->value_count ? d->values[i] : d->samples[i - d->value_count].value);
+        }
+    }
+    bool sorted = sort_if_monotone(d->values, d->value_count);
+    if (list->size && !d->sample_count && d->value_count >= 2 * list->size &&
+        !(sorted && (d->values[0] > list->at[list->size - 1].hi || d->values[d->value_count - 1] < list->at[0].lo)))
         d->value_count = absorb_fitting(list, &rules, d->values, d->value_count);
-    List batch = sorted_batch(d);
+    List batch = sorted_batch(d, &rules, sorted);
     if (batch.failed) return NO_MEMORY;
     Status status = OK;
     if (!list->size && batch.size <= d->compression) {
         release(list);
         *list = batch;
     } else {
-        double threshold = pin_threshold(list, pin_allowance(d->compression));
+        if (list->size && list->size + batch.size > d->compression && !d->grain.per_unit && !any_mixed(list)) pin_ties(list, d->grain, 0, INFINITY);
+        double threshold = pin_threshold(list, d->grain, pin_allowance(d->compression));
         pin_ties(&batch, d->grain, threshold, heavy * lightest(&batch));
         status = adopt_fold(d, list, &batch, &rules);
         release(&batch);
@@ -252,10 +325,10 @@ static Status settle(Digest *d) {
         Rules rules = rules_for(d, total_weight(list));
         rules.ceiling = 1;
         List bounded = anticipate(list, &rules, d->coarse ? d->compression * 9 / 10 : 0);
-        limit_pins(&bounded, pin_allowance(d->compression));
+        limit_pins(&bounded, d->grain, pin_allowance(d->compression));
         /* Stored digests keep no direction, so the parity of the size stands in for it. */
         Pass pass = {1, d->compression, is_normalized(d->scale) ? d->compression : SIZE_MAX,
-                     d->alternate && bounded.size % 2};
+                     d->alternate && bounded.size % 2, is_top_up(d, d->totals.count) ? probe_allowance(d->compression) : 0};
         if (bounded.failed || !compress(&bounded, &rules, pass)) return release(&bounded), NO_MEMORY;
         release(list);
         *list = bounded;

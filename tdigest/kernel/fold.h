@@ -12,6 +12,8 @@ typedef struct {
     Grain grain;
     double ceiling; /* the share of the size bound above which a centroid is halved */
     double heavy;   /* a point of this weight is worth a centroid of its own */
+    double chance;
+    bool sparse;
 } Rules;
 
 typedef struct {
@@ -53,7 +55,8 @@ static void cut_apart(Centroid *c, Grain grain, double x, Centroid *left) { cut(
 static void emit_halves(Output *output, Centroid c, int depth) {
     Grain grain = output->rules.grain;
     Centroid left;
-    cut_apart(&c, grain, lesser(at_most(grain, c.mean), just_below(grain, c.hi)), &left);
+    double middle = spans_magnitudes(&c) ? copysign(sqrt(fabs(c.lo)) * sqrt(fabs(c.hi)), c.lo) : c.mean;
+    cut_apart(&c, grain, lesser(at_most(grain, middle), just_below(grain, c.hi)), &left);
     if (!left.weight || !c.weight) depth = 0;
     emit_within(output, &left, weight_limit(&output->rules.bound, output->before), depth);
     emit_within(output, &c, weight_limit(&output->rules.bound, output->before), depth);
@@ -79,6 +82,21 @@ INLINE bool stands_alone(const Rules *rules, const Centroid *c) {
 
 INLINE bool is_flood(const Rules *rules, double resident, double incoming, double limit) {
     return incoming > limit * FLOOD || (resident + incoming > limit * rules->ceiling && incoming > resident / 4);
+}
+
+static bool differs_in_shape(const Centroid *host, const List *guests, Grain grain, double incoming, double limit, double unit) {
+    if (incoming < limit * (1.0 / 128) || incoming < 7 * unit) return false;
+    if (spans_magnitudes(host)) return true;
+    double before = 0, allowed = 2.5 * sqrt(incoming * unit) + limit * (1.0 / 512);
+    double step = grain.per_unit ? 1 / grain.per_unit : 0, per_width = 1 / (host->hi - host->lo + step);
+    double tilt = clamp(3 - 6 * (host->mean - host->lo + step / 2) * per_width, -1, 1);
+    for (const Centroid *c = guests->at; c < guests->at + guests->size; c++) {
+        double from = (c->lo - host->lo) * per_width, to = (c->hi - host->lo + step) * per_width;
+        if (incoming * from * (1 + tilt * (1 - from)) - before > allowed) return true;
+        before += c->weight;
+        if (before - incoming * to * (1 + tilt * (1 - to)) > allowed) return true;
+    }
+    return false;
 }
 
 /* Cuts the host around the points that stand alone, and nowhere else. */
@@ -147,10 +165,12 @@ INLINE Centroid read_up_to(Reader *reader, Grain grain, double x) {
 }
 
 /* The greatest value that a host centroid takes in: it also owns the ordinary spacing up to the next one. */
-INLINE double reach(const Centroid *c, const Centroid *end, Grain grain) {
-    if (c + 1 == end || is_point(c)) return c->hi;
+INLINE double reach(const List *list, size_t i, Grain grain) {
+    const Centroid *c = &list->at[i];
+    if (i + 1 == list->size || is_point(c)) return c->hi;
     double ordinary = 0x1p-10 + (grain.whole ? lesser(6 / c->weight, 0.25) : 0);
-    bool adjoins = half_span(c->hi, c[1].lo) <= half_span(c->lo, c->hi) * ordinary;
+    double gap = half_span(c->hi, c[1].lo);
+    bool adjoins = gap <= half_span(c->lo, c->hi) * ordinary && (grain.per_unit || 32 * gap < c[1].hi - c[1].lo || !dwarfs(list, i, 1));
     return adjoins ? just_below(grain, c[1].lo) : c->hi;
 }
 
@@ -160,6 +180,7 @@ static List fold(const List *host, const List *guest, const Rules *rules) {
     Grain grain = rules->grain;
     List inside = {0};
     Reader reader = {point(INFINITY, 0), guest->at, guest->size ? guest->at + guest->size : guest->at};
+    double unit = lightest(guest);
     advance(&reader);
     reserve(&output.out, host->size + guest->size + 16);
     for (size_t i = 0; i < host->size; i++) {
@@ -170,7 +191,18 @@ static List fold(const List *host, const List *guest, const Rules *rules) {
             else part = read_up_to(&reader, grain, just_below(grain, c->lo));
             emit(&output, &part);
         }
-        double top = reach(c, host->at + host->size, grain), incoming = 0;
+        if (i + 1 < host->size && reader.head.lo > c[1].lo) {
+            emit(&output, c);
+            size_t run = 0;
+            while (rules->sparse && i + run + 2 < host->size && reader.head.lo > c[run + 2].lo) output.before += c[++run].weight;
+            if (run && reserve(&output.out, output.out.size + run)) {
+                memcpy(output.out.at + output.out.size, c + 1, run * sizeof(Centroid));
+                output.out.size += run;
+            }
+            i += run;
+            continue;
+        }
+        double top = reach(host, i, grain), incoming = 0;
         bool alone = false;
         for (inside.size = 0; reader.head.lo <= top;) {
             Centroid part = read_up_to(&reader, grain, top);
@@ -182,7 +214,7 @@ static List fold(const List *host, const List *guest, const Rules *rules) {
         double limit = weight_limit(&rules->bound, output.before);
         if (!inside.size) {
             emit_within(&output, c, limit, MAX_HALVINGS);
-        } else if (!is_point(c) && is_flood(rules, c->weight, incoming, limit)) {
+        } else if (!is_point(c) && (is_flood(rules, c->weight, incoming, limit) || differs_in_shape(c, &inside, grain, incoming, limit, unit))) {
             overlay(&output, *c, &inside, limit);
         } else if (!is_point(c) && alone) {
             isolate(&output, *c, &inside);

@@ -163,9 +163,20 @@ static Status merge_points(Digest *d, const Digest *other) {
 /* Everything that a merge combines, but for the centroids. */
 static void add_state(Digest *d, const Digest *other) {
     add_totals(&d->totals, &other->totals);
+    d->inherited = greater(d->inherited, other->inherited);
     double mine = d->grain.per_unit, theirs = other->grain.per_unit;
     Grain grain = {mine && theirs ? greater(mine, theirs) : 0, d->grain.whole && other->grain.whole};
     d->grain = checked_grain(grain, &d->totals);
+}
+
+static void probe_for(const Digest *d, List *host, const Digest *const *guests, size_t count) {
+    double incoming = 0;
+    for (size_t i = 0; i < count; i++) incoming += guests[i]->totals.count;
+    if (!wants_probes(d, d->totals.count, incoming)) return;
+    Prober prober = start_probing(host, d->grain, d->compression, d->totals.count, incoming);
+    if (!prober.candidates) return;
+    double step = incoming / (double)prober.candidates, skip = step * next_random(&prober.random);
+    for (size_t i = 0; i < count; i++) offer_centroids(&prober, &guests[i]->centroids, step, &skip);
 }
 
 static Status merge_centroids(Digest *d, const Digest *other) {
@@ -176,8 +187,22 @@ static Status merge_centroids(Digest *d, const Digest *other) {
     bool hosting = d->totals.count >= other->totals.count;
     merged.coarse |= !hosting;
     Rules rules = rules_for(&merged, merged.totals.count);
-    const List *own = &d->centroids, *given = &other->centroids;
-    Status status = adopt_fold(&merged, hosting ? own : given, hosting ? given : own, &rules);
+    Status status = NO_MEMORY;
+    d->grain = merged.grain;
+    if (hosting) {
+        probe_for(&merged, &d->centroids, &other, 1);
+        merged.centroids = d->centroids;
+        status = adopt_fold(&merged, &d->centroids, &other->centroids, &rules);
+    } else {
+        List host = other->centroids;
+        host.capacity = host.size;
+        host.at = duplicate(host.at, host.size * sizeof(Centroid), &host.failed);
+        if (!host.failed) {
+            probe_for(&merged, &host, (const Digest *[]){d}, 1);
+            status = adopt_fold(&merged, &host, &d->centroids, &rules);
+        }
+        release(&host);
+    }
     if (status == OK) *d = merged;
     else d->settled = false; /* its points may have been unpacked */
     return status;

@@ -70,7 +70,12 @@ INLINE bool edge_exponent(const Centroid *c, int *exponent) {
     return true;
 }
 
-INLINE double power_of_two(int exponent) { return from_ordinal((uint64_t)(exponent + 1023 + 2048) << 52); }
+INLINE double power_of_two(int64_t exponent) {
+    uint64_t bits = (uint64_t)(exponent + 1023) << 52;
+    double x;
+    memcpy(&x, &bits, 8);
+    return x;
+}
 
 /* Rounds the ends inward so that they store in few bytes. Rounding again changes nothing, so borders do not
  * wander over many round trips. */
@@ -78,7 +83,7 @@ static void round_edges(List *list) {
     for (size_t i = 0; i < list->size; i++) {
         Centroid *c = &list->at[i];
         int exponent;
-        if (!edge_exponent(c, &exponent)) continue;
+        if (!edge_exponent(c, &exponent) || needs_exact_ends(list, i)) continue;
         double step = power_of_two(exponent), per_step = power_of_two(-exponent);
         double lo = whole_above(c->lo * per_step) * step, hi = whole_below(c->hi * per_step) * step + 0.0;
         if (i && c->lo <= lo && lo < c->mean) c->lo = lo;

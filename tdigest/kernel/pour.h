@@ -8,13 +8,15 @@
 #define MERGE_CHUNK 128
 
 /* Fewer digests than this are cheaper to fold. */
-#define SMALLEST_BATCH 3
+#define SMALLEST_BATCH 2
 
 /* What one host centroid receives. */
 typedef struct {
     double lo, reach;
     double stretch_end; /* the reach of the last centroid that follows with no gap between */
     double weight, moment, top; /* moment is the sum of distances from lo */
+    double width, density;
+    double dense[8];
 } Basin;
 
 typedef struct {
@@ -34,14 +36,17 @@ static Basin *dig_basins(const List *host, Grain grain) {
     Basin *basins = malloc((host->size + 1) * sizeof(Basin));
     if (!basins) return NULL;
     basins[host->size] = (Basin){INFINITY, INFINITY, INFINITY, 0, 0, 0};
+    double total = total_weight(host);
     /* Off a lattice a point has no width, so a stretch runs from one mixed centroid to the next. */
     for (size_t i = host->size, next = i; i--;) {
         const Centroid *c = &host->at[i];
-        double top = reach(c, host->at + host->size, grain);
+        double top = reach(host, i, grain);
         bool wide = grain.per_unit || !is_point(c);
         bool continues = wide && next < host->size && just_above(grain, top) >= c[1].lo &&
                          (next == i + 1 || nearly_meet(c, &host->at[next]));
         basins[i] = (Basin){c->lo, top, continues ? basins[next].stretch_end : top, 0, 0, c->hi};
+        basins[i].width = c->hi - c->lo;
+        basins[i].density = c->weight / total;
         if (wide) next = i;
     }
     return basins;
@@ -49,12 +54,12 @@ static Basin *dig_basins(const List *host, Grain grain) {
 
 /* Spreads a mixed centroid along its curve over the basins from this one on, and returns the last. */
 INLINE Basin *spread(Basin *basin, const Centroid *c, Grain grain) {
-    Curve curve = fit(c, grain);
+    Curve curve = fit_linear(c, grain);
     double span = c->hi - c->lo, end = grain.whole, count = 0, moment = 0;
     double stretch = span / (1 - curve.margin), offset = centre_offset(&curve);
     for (; basin->reach < c->hi; basin++) {
         if (basin->lo == basin->reach && !grain.per_unit) continue;
-        double t = widen(&curve, half_span(c->lo, basin->reach) * curve.per_half_span + curve.cell / 2);
+        double t = widen(&curve, locate(&curve, basin->reach) + curve.cell / 2);
         double share = share_below(&curve, t), below = c->weight * share;
         below = clamp(grain.whole ? (below + 0x1p52) - 0x1p52 : below, greater(count, end), c->weight - end);
         double sum = (weighted_moment(&curve, c->weight, below, t, share) + below * offset) * stretch;
@@ -70,14 +75,20 @@ INLINE Basin *spread(Basin *basin, const Centroid *c, Grain grain) {
     return basin;
 }
 
-static void pour_one(Pour *pour, const List *guest) {
+static void pour_one(Pour *pour, const List *guest, double count) {
     Basin *basin = pour->basins;
     const Rules rules = pour->rules;
+    double step = rules.grain.per_unit ? 1 / rules.grain.per_unit : 0;
     for (const Centroid *c = guest->at; c < guest->at + guest->size; c++) {
         while (basin->reach < c->lo) basin++;
-        if (c->lo < basin->lo || c->hi > basin->stretch_end || (c->pinned && basin->lo < basin->reach)) {
+        if (c->lo < basin->lo || c->hi > basin->stretch_end || (!step && spans_magnitudes(c)) || (c->pinned && basin->lo < basin->reach)) {
             push(is_point(c) ? &pour->points : &pour->ranges, c);
-        } else if (!is_point(c)) {
+            continue;
+        }
+        double width = c->hi - c->lo + step;
+        if (width * 6 < basin->width && c->weight > 2 * count * basin->density * (width / basin->width))
+            basin->dense[(int)clamp(8 * (c->mean - basin->lo) / basin->width, 0, 7)] += c->weight;
+        if (!is_point(c)) {
             basin = spread(basin, c, rules.grain);
         } else {
             basin->weight += c->weight;
@@ -94,9 +105,16 @@ static bool pours_well(const Pour *pour, const List *host) {
         const Basin *basin = &pour->basins[i];
         double resident = host->at[i].weight;
         if (!isfinite(basin->moment + resident * (basin->reach - basin->lo))) return false;
-        if (!is_point(&host->at[i]) && basin->weight > resident + chance &&
+        if (!is_point(&host->at[i]) && basin->weight > 1 * resident + chance &&
             basin->weight > weight_limit(&pour->rules.bound, before) * FLOOD)
             return false;
+        double dense = 0, below = 0;
+        for (int bin = 0; bin < 8; bin++) dense += basin->dense[bin];
+        if (dense > chance) {
+            double allowed = 2 * sqrt(dense) * sqrt(chance / 16) + pour->rules.heavy * 0.2;
+            for (int bin = 0; bin < 8; bin++)
+                if (fabs((below += basin->dense[bin]) - dense * (bin + 1) / 8) > allowed) return false;
+        }
         before += resident + basin->weight;
     }
     return !pour->points.failed && !pour->ranges.failed;
@@ -112,10 +130,12 @@ static Status drain(Digest *d, const Pour *pour, size_t count) {
         c->hi = basin->top;
         c->mean = clamp(c->mean + excess / c->weight, c->lo, c->hi);
     }
+    double total = total_weight(&d->centroids);
     for (size_t i = 0, start = 0; i < count; start = pour->ends[i++]) {
         if (pour->ends[i] == start) continue;
         List rest = {pour->ranges.at + start, pour->ends[i] - start, 0, false};
-        Rules rules = rules_for(d, total_weight(&d->centroids) + total_weight(&rest));
+        Rules rules = rules_for(d, total += total_weight(&rest));
+        rules.sparse = true;
         if (adopt_fold(d, &d->centroids, &rest, &rules) != OK) return NO_MEMORY;
     }
     if (make_room(d, 0, pour->points.size) != OK) return NO_MEMORY;
@@ -130,10 +150,13 @@ static Status try_pour(Digest *d, const Digest *const *parts, size_t count, bool
     Digest merged = *d;
     for (size_t i = 0; i < count; i++) add_state(&merged, parts[i]);
     if (merged.totals.count > MAX_TOTAL) return TOO_HEAVY;
+    d->grain = merged.grain;
+    probe_for(&merged, &d->centroids, parts, count);
+    merged.centroids = d->centroids;
     Pour pour = {.basins = dig_basins(&d->centroids, merged.grain), .rules = rules_for(&merged, merged.totals.count)};
     if (!pour.basins) return NO_MEMORY;
     for (size_t i = 0; i < count; i++) {
-        pour_one(&pour, &parts[i]->centroids);
+        pour_one(&pour, &parts[i]->centroids, parts[i]->totals.count);
         pour.ends[i] = pour.ranges.size;
     }
     Status status = OK;
@@ -152,7 +175,7 @@ static Status try_pour(Digest *d, const Digest *const *parts, size_t count, bool
 static void prepare_host(Digest *d) {
     Rules rules = rules_for(d, total_weight(&d->centroids));
     if (d->centroids.size > d->compression && is_normalized(d->scale))
-        compress(&d->centroids, &rules, (Pass){0.7, d->compression, SIZE_MAX, false});
+        compress(&d->centroids, &rules, (Pass){0.7, d->compression, SIZE_MAX, false, probe_allowance(d->compression)});
     List finer = anticipate(&d->centroids, &rules, 2 * d->compression);
     bool failed = finer.failed;
     release(failed ? &finer : &d->centroids);
@@ -163,7 +186,7 @@ static Status merge_mixed(Digest *d, const Digest *const *parts, size_t count) {
     Status status = OK;
     for (size_t next = 0; next < count && status == OK;) {
         /* A batch weighs at most half as much as the host, whose shape it relies on. */
-        double room = !d->clustering && any_mixed(&d->centroids) ? d->totals.count / 2 : 0;
+        double room = !d->clustering && any_mixed(&d->centroids) ? d->totals.count * 0.5 : 0;
         size_t batch = 0;
         while (next + batch < count && (room -= parts[next + batch]->totals.count) >= 0) batch++;
         bool poured = false;
@@ -172,9 +195,21 @@ static Status merge_mixed(Digest *d, const Digest *const *parts, size_t count) {
             prepare_host(d);
             status = try_pour(d, parts + next, batch, &poured);
         }
-        size_t end = next + (batch >= SMALLEST_BATCH ? batch : 1);
-        for (; next < end && status == OK; next++)
-            if (!poured) status = digest_merge(d, parts[next]);
+        if (batch < SMALLEST_BATCH) {
+            status = digest_merge(d, parts[next++]);
+            continue;
+        }
+        if (!poured && batch <= 32) {
+            for (size_t i = 0; i < batch && status == OK; i++) status = digest_merge(d, parts[next + i]);
+        } else if (!poured && status == OK) {
+            Digest together;
+            digest_init(&together, d->compression, d->scale);
+            status = merge_mixed(&together, parts + next, batch);
+            if (status == OK) status = flush(&together);
+            if (status == OK) status = merge_centroids(d, &together);
+            digest_free(&together);
+        }
+        next += batch;
     }
     return status;
 }

@@ -22,8 +22,30 @@ static int compare_values(const void *a, const void *b) {
 }
 
 static void sort_values(double *values, size_t size) {
-    if (size > 1 && (!numpy_sort || numpy_sort(values, (npy_intp)size, NULL) < 0))
+    if (size <= 8) {
+        for (size_t i = 1; i < size; i++) {
+            double x = values[i];
+            size_t j = i;
+            for (; j && values[j - 1] > x; j--) values[j] = values[j - 1];
+            values[j] = x;
+        }
+    } else if ((!numpy_sort || numpy_sort(values, (npy_intp)size, NULL) < 0))
         qsort(values, size, sizeof *values, compare_values);
+}
+
+/* Returns whether the values were in order or in reverse order. If so, they now ascend. */
+static bool sort_if_monotone(double *values, size_t size) {
+    size_t i = 1;
+    while (i < size && values[i - 1] <= values[i]) i++;
+    if (i >= size) return true;
+    for (i = 1; i < size; i++)
+        if (values[i - 1] < values[i]) return false;
+    for (i = 0; i < size / 2; i++) {
+        double x = values[i];
+        values[i] = values[size - 1 - i];
+        values[size - 1 - i] = x;
+    }
+    return true;
 }
 
 static void sort_samples(Sample *samples, size_t size) {

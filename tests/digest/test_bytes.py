@@ -98,3 +98,10 @@ def test_altered_content_with_a_valid_checksum_is_refused_or_sound(name):
         digest.merge(digest_of(rng.normal(size=300)))
         assert_sound(digest)
     assert refused
+
+
+def test_the_checksum_is_zlibs_at_every_length():
+    """Long and short inputs take different code, and so does what is left after whole blocks."""
+    for size in range(300):
+        with pytest.raises(NewerFormatError):
+            TDigest.from_bytes(sealed(b"tD\x02" + np.random.default_rng(size).bytes(size)))
