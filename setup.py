@@ -6,16 +6,19 @@ import numpy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
+KERNEL = Path("tdigest")
+
 
 def extension(source: Path) -> Extension:
     return Extension(
         ".".join(source.with_suffix("").parts),
         [str(source)],
         include_dirs=[numpy.get_include(), str(source.parent)],
-        depends=[str(header) for header in sorted(source.parent.rglob("*.h"))],
+        # A module of the service may compile the digest's kernel in, too.
+        depends=sorted({str(header) for folder in (source.parent, KERNEL) for header in folder.rglob("*.h")}),
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
         # Fused multiply-add would make stored digests differ from one CPU to the next.
-        extra_compile_args=["-O3", "-g0", "-ffp-contract=off"],
+        extra_compile_args=["-O3", "-g0", "-ffp-contract=off", "-Wno-unused-function"],
     )
 
 

@@ -1,0 +1,86 @@
+"""The array types, and the few operations on them that NumPy and Arrow make long to spell."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from app.columns._compiled import order_by_code
+
+Binary: TypeAlias = Any  # an Arrow array of large_binary with no nulls; pyarrow ships no types
+Ints: TypeAlias = NDArray[np.int32]
+Longs: TypeAlias = NDArray[np.int64]
+Floats: TypeAlias = NDArray[np.float64]
+Flags: TypeAlias = NDArray[np.bool_]
+Bitmaps: TypeAlias = NDArray[np.uint8]
+
+# A counting sort wins while its table is not much longer than the rows.
+_CODES_PER_ROW = 8
+
+
+def binary(offsets: Longs, data: Any) -> Binary:
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
+    return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
+
+
+def blanks(size: int) -> Binary:
+    return binary(np.zeros(size + 1, np.int64), b"")
+
+
+def buffers_of(column: Binary) -> tuple[Longs, memoryview]:
+    """Offsets that begin at zero, and the bytes that they point into."""
+    if not len(column):
+        return np.zeros(1, np.int64), memoryview(b"")
+    _, offsets, data = column.buffers()
+    bounds = np.frombuffer(offsets, np.int64, len(column) + 1, 8 * column.offset)
+    return bounds - bounds[0], memoryview(data or b"").cast("B")[bounds[0] : bounds[-1]]
+
+
+def sizes_of(column: Binary) -> Longs:
+    return np.diff(buffers_of(column)[0])
+
+
+def take(column: Binary, rows: NDArray[Any]) -> Binary:
+    return column.take(pa.array(rows))
+
+
+def join(columns: Sequence[Binary]) -> Binary:
+    return columns[0] if len(columns) == 1 else pa.concat_arrays(columns or [blanks(0)])
+
+
+def numbered(values: Any) -> tuple[Ints, Any]:
+    """Each value's place among the distinct ones, and those, in the order in which they first appear."""
+    encoded = (pa.array(values) if isinstance(values, np.ndarray) else values).dictionary_encode()
+    return encoded.indices.to_numpy(), encoded.dictionary
+
+
+def distinct_times(times: Longs) -> tuple[Longs, Ints]:
+    """The distinct times in order, and each time's place among them.
+
+    They are few, so hashing beats sorting.
+    """
+    places, found = numbered(times)
+    ordered, ranks = np.unique(found.to_numpy(), return_inverse=True)
+    return ordered, ranks.astype(np.int32)[places]
+
+
+def groups_of(codes: Longs) -> tuple[Longs, Longs]:
+    """The rows in stable order of their codes; and where each code's rows start, with the end last."""
+    bound = int(codes.max(initial=0)) + 1
+    if bound <= _CODES_PER_ROW * len(codes):
+        order, starts = order_by_code(codes, bound)
+        return order, starts[np.append(starts[1:] > starts[:-1], True)]
+    order = np.argsort(codes, kind="stable")
+    return order, np.append(np.flatnonzero(np.diff(codes[order], prepend=-1)), len(codes))
+
+
+def bitmaps(rows: int, bits: int) -> Bitmaps:
+    return np.zeros((rows, max((bits + 7) // 8, 1)), np.uint8)
+
+
+def cuts(sizes: NDArray[Any], limit: float) -> Longs:
+    """Where to cut items of these sizes into stretches of about `limit`, from 0 to their number."""
+    stretch = (np.cumsum(sizes) - sizes) // limit
+    return np.append(np.flatnonzero(np.diff(stretch, prepend=-1)), len(sizes))

@@ -1,0 +1,63 @@
+"""The ledger: what is known of each series over all time, apart from its digests.
+
+Prometheus takes any fall in `_count` or `_sum` for a restart, even one in the last digit. So each is kept
+with its rounding error, which makes the result the same in whatever order compaction adds the parts.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from app.columns._compiled import add_entries, summarize
+from app.columns.arrays import Floats, Ints
+from app.columns.rows import Rows
+
+# WRITTEN is the time of the last write. BORN is the number of the first segment that held the series,
+# which tells a series apart from an earlier one of the same name that was deleted.
+COUNT, COUNT_ERROR, SUM, SUM_ERROR, MINIMUM, WRITTEN, BORN = range(7)
+_BLANK = np.array([0, 0, 0, 0, np.inf, -np.inf, np.inf])
+FIELDS = len(_BLANK)
+
+
+def blank_entries(size: int) -> Floats:
+    return np.tile(_BLANK, (size, 1))
+
+
+def entries_for(rows: Rows, written: Floats | float, born: Floats | float) -> Floats:
+    """An entry for each row of new samples."""
+    entries, summary = blank_entries(len(rows)), summarize(rows.digests)
+    entries[:, COUNT], entries[:, SUM], entries[:, MINIMUM] = summary[:, :3].T
+    entries[:, WRITTEN], entries[:, BORN] = written, born
+    return entries
+
+
+@dataclass(frozen=True, slots=True)
+class Ledger:
+    """Entries for some series, each of which may have several."""
+
+    series: Ints
+    entries: Floats
+    # For a series that was restored or migrated: tokens for where its samples came from.
+    origins: dict[int, list[bytes]] = field(default_factory=dict)
+
+    @property
+    def nbytes(self) -> int:
+        return self.series.nbytes + self.entries.nbytes + 200 * len(self.origins)
+
+    def renumbered(self, numbers: Ints) -> "Ledger":
+        """With series s called numbers[s]. `total` passes over those that become -1."""
+        origins = {int(numbers[series]): tokens for series, tokens in self.origins.items()}
+        return Ledger(numbers[self.series], self.entries, origins)
+
+
+def total(ledgers: Iterable[Ledger], size: int) -> Ledger:
+    """One entry for each series from 0 up to `size`."""
+    entries = blank_entries(size)
+    origins: dict[int, list[bytes]] = {}
+    for ledger in ledgers:
+        add_entries(entries, ledger.series, ledger.entries)
+        for series, tokens in ledger.origins.items():
+            if series >= 0:
+                origins[series] = sorted({*origins[series], *tokens}) if series in origins else tokens
+    return Ledger(np.arange(size, dtype=np.int32), entries, origins)
