@@ -7,7 +7,7 @@ from fastapi import FastAPI, Request, Response
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from app.api import deleting, listings, otlp, queries, schemas
+from app.api import deleting, exemplars, listings, operating, otlp, queries, schemas
 from app.api.access import Access
 from app.api.body import Uploads
 from app.api.health import add_health
@@ -66,6 +66,8 @@ def _create_api(service: Service, writes: Writes, uploads: Uploads) -> FastAPI:
         *writes.routes(),
         *deleting.routes(),
         *listings.routes(),
+        *exemplars.routes(),
+        *operating.routes(),
         *scrape.routes(),
     ):
         route.add_to(api, service)

@@ -12,7 +12,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from app.errors import StartupError, shown
 from app.series.limits import Limits
-from app.series.tiers import DEFAULT_TIERS, parse_tiers
+from app.series.tiers import DEFAULT_TIERS, LEAN_TIERS, parse_tiers
 from app.series.times import parse_duration
 
 _SIZE_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
@@ -85,9 +85,14 @@ class Settings(BaseSettings):
         "Store", None, "Hash slots to spread over, fixed when the store is first used; default: 16."
     )
     snapshot_interval: Duration = _option("Store", "1s", "How often new samples go to the store.")
-    compaction_interval: Duration = _option("Store", "15s", "How long parts gather before they are folded.")
+    compaction_interval: Duration = _option(
+        "Store", "1m", "How long segments gather before they become a block."
+    )
     tiers: Annotated[str, AfterValidator(_tiers)] | None = _option(
-        "Store", None, f"resolution:retention pairs; default: the store's, at first {DEFAULT_TIERS}."
+        "Store",
+        None,
+        f"resolution:retention pairs; default: the store's, at first {DEFAULT_TIERS}, "
+        f"or with --redis-url alone {LEAN_TIERS}.",
     )
     compression: Annotated[int, Field(ge=20, le=2000)] = _option(
         "Store", 200, "Compression of stored digests: accuracy against bytes."
@@ -143,6 +148,9 @@ class Settings(BaseSettings):
     )
     max_future: Duration = _option("Limits", "10m", "How far ahead a timestamp may be.")
     max_head_bytes: Size = _option("Limits", "512MB", "Samples in memory that the store doesn't have yet.")
+    max_cache_bytes: Size = _option(
+        "Limits", "256MB", "Indexes of blocks and partial results, in each process."
+    )
     max_query_cells: Count = _option("Limits", 5_000_000, "Series times steps in one query.")
     max_query_results: Count = _option("Limits", 200_000, "Groups times steps in one query.")
     max_steps: Count = _option("Limits", 11_000, "Steps in one query.")

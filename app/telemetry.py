@@ -18,7 +18,9 @@ class Telemetry:
     durable_commits: int = 0
     parts_folded: int = 0
     damaged_values: int = 0
+    history_errors: int = 0
     store_up: bool = True
+    store_memory: tuple[int, int] | None = None  # bytes used, and their limit or 0
     refused: Counter[tuple[str, str]] = field(default_factory=Counter)  # by route and reason
     store_errors: Counter[str] = field(default_factory=Counter)  # by operation
     statsd_dropped: Counter[str] = field(default_factory=Counter)  # by reason
@@ -34,6 +36,10 @@ class Telemetry:
         self.store_errors[operation] += 1
         self.warn(operation, f"the store failed at {operation}: {reason}")
 
+    def history_error(self, reason: str) -> None:
+        self.history_errors += 1
+        self.warn("history", f"the history failed: {reason}")
+
     def damage(self, what: str) -> None:
         self.damaged_values += 1
         self.warn("damage", f"a damaged stored value was left in place: {what}")
@@ -41,8 +47,12 @@ class Telemetry:
     def statsd_drop(self, reason: str, lines: int) -> None:
         self.statsd_dropped[reason] += lines
 
+    def may_warn(self, topic: str) -> bool:
+        """Whether `warn` would log now, for a caller whose message is costly to make."""
+        return time.monotonic() >= self._logged.get(topic, 0)
+
     def warn(self, topic: str, message: str) -> None:
         # An outage fails every attempt; the counters have them all, and the log needs few.
-        if (now := time.monotonic()) >= self._logged.get(topic, 0):
-            self._logged[topic] = now + _REPEAT_AFTER
+        if self.may_warn(topic):
+            self._logged[topic] = time.monotonic() + _REPEAT_AFTER
             log.warning("%s", message)

@@ -31,6 +31,33 @@ groups:
           summary: "The store keeps failing at {{ $labels.operation }} for {{ $labels.instance }}."
           description: The server's log has the cause. Check that Redis is reachable and has memory and disk left.
 
+      - alert: OgiveStoreMemory
+        expr: ogive_store_memory_bytes / (ogive_store_max_memory_bytes > 0) > 0.8
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The store of {{ $labels.instance }} has used over 80% of its memory limit."
+          description: At the limit it refuses writes. GET /v1/status shows whether blocks are waiting in it.
+
+      - alert: OgiveHistoryDown
+        expr: ogive_history_up == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} can't use its history."
+          description: New blocks wait in Redis, and answers about the past are partial. The server's log has the cause.
+
+      - alert: OgiveHistoryOverBudget
+        expr: sum without (place) (ogive_history_bytes) > 1.1 * ogive_history_max_bytes
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The history of {{ $labels.instance }} is over its budget, and nothing more can give way."
+          description: Its tiers promise all that is left. Raise --max-history-bytes, shorten --tiers, or delete series.
+
       - alert: OgiveSamplesRefused
         expr: rate(ogive_requests_refused_total{route="write"}[5m]) > 0
         for: 10m

@@ -64,7 +64,7 @@ services:
     profiles: [grafana]
     environment:
       GF_SECURITY_ADMIN_PASSWORD__FILE: /run/secrets/grafana-password
-    secrets: [grafana-password]
+    secrets: [grafana-password, read-token]
     volumes:
       - ./grafana/provisioning:/etc/grafana/provisioning:ro
       - ./grafana/dashboards:/var/lib/grafana/dashboards:ro

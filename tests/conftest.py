@@ -65,8 +65,8 @@ def shared_redis(tmp_path_factory):
 
 
 @pytest.fixture
-def rig(shared_redis):
-    with contextlib.closing(Rig(shared_redis)) as rig:
+def rig(shared_redis, tmp_path):
+    with contextlib.closing(Rig(shared_redis, tmp_path / "history")) as rig:
         yield rig
 
 

@@ -87,6 +87,8 @@ class Access:
 
 
 def _needed(method: str, path: str) -> str:
+    if path == "/v1/compact":
+        return "admin"
     # Prometheus's clients POST their queries, and no route of that API writes.
     return "read" if method == "POST" and path.startswith(PROMETHEUS_API) else _NEEDS.get(method, "admin")
 

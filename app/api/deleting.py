@@ -17,13 +17,12 @@ async def delete_series(service: Service, params: Params, request: Request) -> R
     """
     selectors = params.selectors(required=True)
     if not params.flag("dry_run"):
-        return json_response({"deleted": await service.deletions.delete(selectors)})
-    with service.query_budget.ticket(request.is_disconnected) as ticket:
-        keys, partial = await service.engine.series(selectors, ticket)
+        return json_response({"deleted": await service.delete(selectors)})
+    matched, partial = await service.engine.count(selectors)
     # Too low a number would make a deletion look safer than it is.
     if partial:
         raise Unavailable("part of the store can't be read, so the matching series can't be counted")
-    return json_response({"deleted": 0, "matched": len(keys)})
+    return json_response({"deleted": 0, "matched": matched})
 
 
 def routes() -> list[Route]:

@@ -21,8 +21,7 @@ _LARGEST_LIMIT = 10_000
 async def list_series(service: Service, params: Params, request: Request) -> Response:
     """The series that exist, idle ones too."""
     after, limit = params.parsed("after", _decode_cursor), _limit(params)
-    with service.query_budget.ticket() as ticket:
-        keys, partial = await service.engine.series(params.selectors(required=False), ticket)
+    keys, partial = await service.engine.series(params.selectors(required=False))
     start = 0 if after is None else bisect.bisect_right(keys, after)
     page = keys[start : start + limit]
     series = [
@@ -44,8 +43,7 @@ async def list_label_values(service: Service, params: Params, request: Request) 
 
 async def _list_texts(service: Service, params: Params, label: str | None, field: str) -> Response:
     after, limit, wanted = params.text("after"), _limit(params), (params.text("contains") or "").casefold()
-    with service.query_budget.ticket() as ticket:
-        texts, partial = await service.engine.labels(label, params.selectors(required=False), ticket)
+    texts, partial = await service.engine.labels(label, params.selectors(required=False))
     if wanted:
         texts = [text for text in texts if wanted in text.casefold()]
     start = 0 if after is None else bisect.bisect_right(texts, after)

@@ -107,15 +107,11 @@ class _Receiver:
         if self._cumulative is None:
             store, settings = service.store, service.settings
             shards = [
-                StreamShard(store.connection, settings.key_prefix, _tag(shard)) for shard in store.shards
+                StreamShard(store.connection, settings.key_prefix, str(shard.tag)) for shard in store.shards
             ]
             self._cumulative = CumulativePoints(shards, service, settings.max_head_bytes // _WAITING_SHARE)
             service.before_close.append(self._cumulative.finish)
         return self._cumulative
-
-
-def _tag(shard: Any) -> str:
-    return str(getattr(shard, "tag", None) or shard.catalog.decode().partition("{")[2].partition("}")[0])
 
 
 async def refuse_logs(service: Service, params: Params, request: Request) -> Response:

@@ -2,30 +2,28 @@
 
 import heapq
 import math
-from collections.abc import AsyncIterator, Callable
-from typing import Any, TypeAlias
+from collections.abc import AsyncIterator
+from typing import Any
 
 import msgspec
-import numpy as np
 from fastapi import Request, Response
 
 from app.api import schemas
 from app.api.params import MATCH, QUANTILES, RANGE, SELECTION, Params, fraction, number, parameter
-from app.api.responses import json_response, plain
+from app.api.responses import json_response, range_fields
 from app.api.routing import Route
 from app.errors import InvalidParameter, OgiveError, shown
-from app.pacing import Pacer
-from app.query import histogram
-from app.query.engine import Answer
+from app.query import statistics
+from app.query.answer import Answer
+from app.query.statistics import Result, Statistic
 from app.series.times import format_time
 from app.service import Service
 from tdigest import TDigest, formats
 
-Result: TypeAlias = dict[str, Any]
 _TIES = ("right", "mid")
 _MOST_BINS = 1000
 _NUMBERS_PER_RESULT = 10
-# A histogram holds every result's digest until the shared edges are known.
+# Each result of a histogram has its edges as well as its counts.
 _HISTOGRAM_RESULT_SIZE = 5
 
 
@@ -34,28 +32,21 @@ async def quantile(service: Service, params: Params, request: Request) -> Respon
 
     Each estimates the smallest value whose cumulative weight reaches `q` of the total.
     """
-    quantiles, cdf_of = params.quantiles(), _cdf_statistic(params)
-    points, sort = np.array(list(quantiles.values())), params.text("sort")
+    quantiles, cdf_of, sort = params.quantiles(), _cdf_statistic(params), params.text("sort")
     if sort is not None and sort not in quantiles:
         raise InvalidParameter(f"sort: expected one of the `q` values, as typed, got {shown(sort)}")
     limit = params.integer("limit", 1, 10**9)
     if "step" in params.given and (sort or limit):
         raise InvalidParameter("`sort` and `limit` rank groups, and can't be used with `step`")
 
-    def statistic(digest: TDigest, result: Result) -> None:
-        result["quantiles"] = dict(zip(quantiles, digest.quantile(points).tolist(), strict=True))
-        if cdf_of:
-            cdf_of(digest, result)
-
     size = len(quantiles) + len(params.items("x"))
     with service.query_budget.ticket(request.is_disconnected) as ticket:
         answer = await service.engine.query(params.query(), ticket, math.ceil(size / _NUMBERS_PER_RESULT))
         if not (sort or limit):
-            return _respond(answer, await _encoded(_results(answer), statistic))
-        results = []
-        async for digest, result in _results(answer):
-            statistic(digest, result)
-            results.append(result)
+            return _respond(answer, await _encoded(statistics.results(answer, quantiles, cdf_of)))
+        results = [
+            result async for batch in statistics.results(answer, quantiles, cdf_of) for result in batch
+        ]
     ranked = (
         heapq.nlargest(limit or len(results), results, lambda r: r["quantiles"][sort]) if sort else results
     )
@@ -71,15 +62,9 @@ async def cdf(service: Service, params: Params, request: Request) -> Response:
     )
 
 
-def _cdf_statistic(params: Params) -> Callable[[TDigest, Result], None] | None:
-    thresholds = params.numbers("x")
-    points = np.array(list(thresholds.values()))
-    ties = params.choice("ties", _TIES)
-
-    def statistic(digest: TDigest, result: Result) -> None:
-        result["cdf"] = dict(zip(thresholds, digest.cdf(points, ties=ties).tolist(), strict=True))
-
-    return statistic if thresholds else None
+def _cdf_statistic(params: Params) -> Statistic | None:
+    thresholds, ties = params.numbers("x"), params.choice("ties", _TIES)
+    return statistics.cdf(thresholds, ties) if thresholds else None
 
 
 async def trimmed_mean(service: Service, params: Params, request: Request) -> Response:
@@ -87,9 +72,7 @@ async def trimmed_mean(service: Service, params: Params, request: Request) -> Re
     low, high = params.parsed("low", fraction), params.parsed("high", fraction)
     first, last = 0.05 if low is None else low, 0.95 if high is None else high
     _check_order(first, last)
-    return await _run(
-        service, params, request, lambda d, r: r.update(trimmed_mean=d.trimmed_mean(first, last))
-    )
+    return await _run(service, params, request, statistics.trimmed_mean(first, last))
 
 
 async def get_histogram(service: Service, params: Params, request: Request) -> Response:
@@ -107,23 +90,11 @@ async def get_histogram(service: Service, params: Params, request: Request) -> R
     size = max(_HISTOGRAM_RESULT_SIZE, 2 * bins // _NUMBERS_PER_RESULT)
     with service.query_budget.ticket(request.is_disconnected) as ticket:
         answer = await service.engine.query(params.query(), ticket, size)
-        held, least, most, positive = [], math.inf, -math.inf, math.inf
-        async for digest, result in _results(answer):
-            least, most = min(least, digest.min), max(most, digest.max)
-            positive = min(positive, histogram.least_positive(digest))
-            held.append((digest.to_bytes(), result))
-        if not held:
+        if not answer.table.group_keys:
             return _respond(answer, [])
-        first = low if low is not None else min(least, math.inf if high is None else high)
-        last = high if high is not None else max(most, first)
-        edges = histogram.edges_between(first, last, bins, log=log, least_positive=positive)
-        shared = msgspec.Raw(msgspec.json.encode(edges.tolist()))
-
-        def statistic(digest: TDigest, result: Result) -> None:
-            below, *counts, above = map(plain, histogram.counts_in(digest, edges).tolist())
-            result.update(edges=shared, counts=counts, below=below, above=above)
-
-        return _respond(answer, await _encoded(_revived(held), statistic))
+        edges = await statistics.shared_edges(answer, bins, low, high, log=log)
+        statistic = statistics.bin_counts(edges, msgspec.Raw(msgspec.json.encode(edges.tolist())))
+        return _respond(answer, await _encoded(statistics.results(answer, statistic=statistic)))
 
 
 async def get_digest(service: Service, params: Params, request: Request) -> Response:
@@ -132,11 +103,11 @@ async def get_digest(service: Service, params: Params, request: Request) -> Resp
     With no match it is empty. The header `Ogive-Partial` stands in for `partial`.
     """
     form, compression = params.choice("format", formats.NAMES), params.integer("compression", 10, 10_000)
-    merged = TDigest(service.store.folder.wide_compression)
+    merged = TDigest(service.engine.compression)
     with service.query_budget.ticket(request.is_disconnected) as ticket:
         answer = await service.engine.query(params.query(), ticket)
-        async for digest, _ in _results(answer):
-            merged = digest
+        async for group in answer.groups:
+            merged = TDigest.merge_all(group.digests.values(), service.engine.compression)
     try:
         body = formats.dumps(TDigest.merge_all([merged], compression) if compression else merged, form)
     except ValueError as error:
@@ -155,71 +126,20 @@ def _check_order(low: float, high: float) -> None:
 
 
 async def _run(
-    service: Service,
-    params: Params,
-    request: Request,
-    statistic: Callable[[TDigest, Result], None],
-    size: int = 1,
+    service: Service, params: Params, request: Request, statistic: Statistic, size: int = 1
 ) -> Response:
     with service.query_budget.ticket(request.is_disconnected) as ticket:
         answer = await service.engine.query(params.query(), ticket, size)
-        return _respond(answer, await _encoded(_results(answer), statistic))
+        return _respond(answer, await _encoded(statistics.results(answer, statistic=statistic)))
 
 
-async def _results(answer: Answer) -> AsyncIterator[tuple[TDigest, Result]]:
-    """Each digest with the fields that every kind of result has."""
-    stepped, pacer = answer.plan.step is not None, Pacer()
-    async for group in answer.groups:
-        for step, digest in group.digests.items():
-            result: Result = {
-                "labels": group.labels,
-                "series": group.series[step],
-                "count": plain(digest.count),
-                "sum": digest.sum,
-                "mean": digest.mean,
-                "min": digest.min,
-                "max": digest.max,
-            }
-            if stepped:
-                result["time"] = format_time(step)
-            yield digest, result
-            if pacer.due():
-                await pacer.pause()
-
-
-async def _revived(held: list[tuple[bytes, Result]]) -> AsyncIterator[tuple[TDigest, Result]]:
-    pacer = Pacer()
-    for blob, result in held:
-        yield TDigest.from_bytes(blob), dict(result)
-        if pacer.due():
-            await pacer.pause()
-
-
-async def _encoded(
-    results: AsyncIterator[tuple[TDigest, Result]], statistic: Callable[[TDigest, Result], None]
-) -> list[msgspec.Raw]:
+async def _encoded(batches: AsyncIterator[list[Result]]) -> list[msgspec.Raw]:
     """Encoding as they come keeps a long answer small, and its last step short."""
-    encoded = []
-    async for digest, result in results:
-        statistic(digest, result)
-        encoded.append(msgspec.Raw(msgspec.json.encode(result)))
-    return encoded
+    return [msgspec.Raw(msgspec.json.encode(batch)[1:-1]) async for batch in batches]
 
 
 def _respond(answer: Answer, results: list[msgspec.Raw] | list[Result], **extra: int) -> Response:
-    plan = answer.plan
-    content: dict[str, Any] = {
-        "from": None if plan.start is None else format_time(plan.start),
-        "to": None if plan.end is None else format_time(plan.end),
-    }
-    if plan.start is not None:
-        content["range_widened"] = plan.range_widened
-    if plan.step is not None:
-        content |= {"step": plan.step, "step_widened": plan.step_widened}
-    content["partial"] = answer.partial
-    if warnings := answer.warnings:
-        content["warnings"] = warnings
-    return json_response(content | extra | {"results": results})
+    return json_response(range_fields(answer.plan, answer.problems) | extra | {"results": results})
 
 
 def routes() -> list[Route]:

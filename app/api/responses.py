@@ -7,6 +7,8 @@ from starlette.responses import Response
 from starlette.types import Scope
 
 from app.errors import OgiveError
+from app.series.plan import Plan
+from app.series.times import format_time
 from app.telemetry import Telemetry
 
 PROMETHEUS_API = "/api/v1/"
@@ -53,6 +55,17 @@ def refusal(
     return json_response(content, error.status, headers)
 
 
-def plain(number: float) -> float | int:
-    """Whole counts without the `.0`."""
-    return int(number) if number.is_integer() and abs(number) < 2**63 else number
+def range_fields(plan: Plan, problems: list[str]) -> dict[str, Any]:
+    """What every answer says of the range that it covers, and of what is missing from it."""
+    fields: dict[str, Any] = {
+        "from": None if plan.start is None else format_time(plan.start),
+        "to": None if plan.end is None else format_time(plan.end),
+    }
+    if plan.start is not None:
+        fields["range_widened"] = plan.range_widened
+    if plan.step is not None:
+        fields |= {"step": plan.step, "step_widened": plan.step_widened}
+    fields["partial"] = bool(problems)
+    if warnings := problems + plan.warnings:
+        fields["warnings"] = warnings
+    return fields

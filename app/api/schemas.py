@@ -40,6 +40,12 @@ class Accepted(BaseModel):
     accepted: int = Field(description="How many values were taken; for a digest, its weight.")
     skipped: int = Field(0, description="Empty cells of a table. Present only if there were any.")
     all_time_only: int = Field(0, description="Values older than every tier. Present only if there were any.")
+    coarse: int = Field(0, description="Values so old that only buckets wider than a minute keep them.")
+    coarse_resolution: int = Field(0, description="With `coarse`: the widest such bucket, in seconds.")
+    replayed: bool = Field(
+        False, description="Present if a keyed request came again after its series were deleted."
+    )
+    warnings: list[str] = Field(default_factory=list, description="Present only if there are any.")
 
 
 class Deleted(BaseModel):
@@ -97,7 +103,7 @@ class HistogramResult(Result):
 _Result = TypeVar("_Result", bound=Result)
 
 
-class Answer(BaseModel, Generic[_Result]):
+class Coverage(BaseModel):
     model_config = ConfigDict(extra="forbid")
     start: str | None = Field(
         alias="from",
@@ -114,6 +120,9 @@ class Answer(BaseModel, Generic[_Result]):
     warnings: list[str] = Field(
         default_factory=list, description="Present only if there are any.", examples=[[]]
     )
+
+
+class Answer(Coverage, Generic[_Result]):
     total: int = Field(0, description="With `sort` or `limit`: the number of groups before the limit.")
     results: list[_Result]
 
@@ -132,6 +141,72 @@ class TrimmedMeanAnswer(Answer[TrimmedMeanResult]):
 
 class HistogramAnswer(Answer[HistogramResult]):
     pass
+
+
+class Exemplar(BaseModel):
+    value: float = Field(examples=[2140.5])
+    time: str = Field(examples=["2026-01-31T12:00:03.250Z"])
+    trace_id: str = Field(examples=["4bf92f3577b34da6a3ce929d0e0e4736"])
+    name: str = Field(examples=["http.latency_ms"])
+    labels: dict[str, str] = Field(examples=[{"route": "/pay"}])
+
+
+class Exemplars(Coverage):
+    exemplars: list[Exemplar]
+
+
+class Metadata(BaseModel):
+    units: dict[str, str] = Field(
+        description="By metric name.", examples=[{"http.server.request.duration": "s"}]
+    )
+    trace_url: str | None = Field(description="The setting `--trace-url`.")
+
+
+class RedisStatus(BaseModel):
+    up: bool
+    bytes: int | None = Field(description="All that Redis uses; null if INFO is not allowed.")
+    max_bytes: int | None
+    block_bytes: int = Field(description="Blocks that live in Redis, or wait there for the history.")
+
+
+class HistoryStatus(BaseModel):
+    location: str | None = Field(description="Null if blocks live in Redis.")
+    up: bool = Field(description="As this replica last found it.")
+    problem: str | None
+    bytes: int
+    max_bytes: int
+    blocks: int
+
+
+class TierStatus(BaseModel):
+    resolution: int = Field(description="In seconds, as is `retention`.")
+    retention: int
+    start: str = Field(alias="from", description="How far back this resolution reaches.")
+    to: str | None = Field(description="For a tier that was removed or shortened: where it ends.")
+    oldest: str | None = Field(description="Its oldest bucket that is in a block.")
+    bytes: int
+    gave_way: bool = Field(description="Whether it was cut short to save space.")
+
+
+class NameStatus(BaseModel):
+    name: str
+    series: int
+
+
+class Status(BaseModel):
+    redis: RedisStatus
+    history: HistoryStatus
+    tiers: list[TierStatus]
+    series: int
+    active_series: int = Field(description="Those that count against this replica's caps.")
+    names: list[NameStatus] = Field(description="The ten with the most series.")
+    upgrading: bool = Field(description="Whether series of an older format are still being moved.")
+    partial: bool
+
+
+class Compacted(BaseModel):
+    blocks: int = Field(description="How many the store has now.")
+    dropped: list[str] = Field(description="With `drop_damaged`: why each dropped block could not be read.")
 
 
 class Page(BaseModel):

@@ -1,6 +1,7 @@
 """The routes that take samples."""
 
 import asyncio
+from collections import Counter
 from typing import TypeAlias
 
 import msgspec
@@ -21,12 +22,14 @@ from app.formats.encoding import json_as_utf8
 from app.formats.json_errors import check_depth
 from app.ingest.durable import Idempotency
 from app.series.identity import series_key
+from app.series.tiers import Layout
 from app.series.times import parse_time
 from app.service import Service
 from tdigest import formats
 
 _Answer: TypeAlias = tuple[bytes, list[tuple[bytes, bytes]]]  # the body, and any headers of its own
 _LONGEST_KEY = 256
+_FINE_ENOUGH = 60  # seconds: a sender is told of values that are kept in wider buckets only
 _NO_PARAMETERS = QueryParams()
 
 _DURABILITY = [
@@ -74,13 +77,14 @@ class Writes:
             durable = Params(given, _SAMPLE_PARAMETER_NAMES, service.limits).flag("durable")
         with Body(self._uploads) as upload:
             body = await upload.read(headers, receive)
-            batch = service.new_batch()
             decoding = choose_decoding(body, headers, given, service.key_cache)
             if decoding.quick:
-                decoding.fill(batch)
+                decoding.fill(batch := service.new_batch())
             else:
                 async with self._thread_turn:
-                    await asyncio.to_thread(decoding.fill, batch)
+                    batch = await service.door.decode(
+                        service.new_batch, lambda empty: asyncio.to_thread(decoding.fill, empty)
+                    )
             return await self._store(batch, durable, headers, given, body)
 
     async def write_digest(self, service: Service, params: Params, request: Request) -> Response:
@@ -115,14 +119,21 @@ class Writes:
                 raise InvalidParameter(f"Idempotency-Key: expected 1 to {_LONGEST_KEY} bytes, got {len(key)}")
             meaning = sorted(item for item in given.multi_items() if item[0] != "durable")
             idempotency = Idempotency.of(key, ascii(meaning).encode(), body)
-        replayed = await self._service.write(batch, durable, idempotency)
-        answer = {"accepted": batch.accepted}
+        receipt = await self._service.write(batch, durable, idempotency)
+        answer: dict[str, object] = {"accepted": batch.accepted}
         if batch.skipped:
             answer["skipped"] = batch.skipped
-        if too_old := batch.too_old_for(self._service.store.meta.layout):
-            answer["all_time_only"] = too_old
+        if resolutions := batch.by_resolution(layout := self._service.layout):
+            answer |= _coarseness(resolutions, layout)
+        if receipt.deleted:
+            answer["replayed"] = True
+            answer["warnings"] = [
+                f"nothing was stored: this Idempotency-Key was used before, and {receipt.deleted} of "
+                "its series "
+                "have been deleted since; to store the samples again, send them with a new key"
+            ]
         extra = [(b"ogive-note", note.encode("unicode_escape")) for note in batch.notes]
-        if replayed:
+        if receipt.replayed:
             extra.append((b"idempotent-replayed", b"true"))
         return msgspec.json.encode(answer), extra
 
@@ -166,6 +177,15 @@ class Writes:
                 digest_body,
             ),
         ]
+
+
+def _coarseness(resolutions: Counter[int | None], layout: Layout) -> dict[str, object]:
+    """The fields that say how many values were too old for the fine tiers, or for all."""
+    fields: dict[str, object] = {"all_time_only": resolutions[None]} if resolutions[None] else {}
+    fine = max(layout.current[0].resolution, _FINE_ENOUGH)
+    if coarse := {width: count for width, count in resolutions.items() if width and width > fine}:
+        fields |= {"coarse": sum(coarse.values()), "coarse_resolution": max(coarse)}
+    return fields
 
 
 def _answer(body: bytes, headers: list[tuple[bytes, bytes]]) -> Response:

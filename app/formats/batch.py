@@ -1,6 +1,7 @@
 """The one validated form of a write. Whatever is in a batch can be applied without failing."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -142,16 +143,19 @@ class Batch:
         self.rows.append((key, digest, None, timestamp))
         self.accepted += round(digest.count)
 
-    def too_old_for(self, layout: Layout) -> int:
-        """How many of the values no tier keeps."""
+    def by_resolution(self, layout: Layout) -> Counter[int | None]:
+        """The values with a timestamp, counted by the finest bucket that keeps them: None if none does."""
         times = {row[3] for row in self.rows}
-        lost = {time for time in times if time is not None and not layout.keeps(time, self.now)}
-        sizes = (
-            round(values.count) if isinstance(values, TDigest) else np.size(values)
-            for _, values, _, timestamp in self.rows
-            if timestamp in lost
-        )
-        return sum(sizes) if lost else 0
+        finest = {time: layout.finest(time, self.now) for time in times if time is not None}
+        counts: Counter[int | None] = Counter()
+        # Nearly always every sample is in the finest tier, and then nobody needs the counts.
+        if set(finest.values()) - {layout.current[0].resolution}:
+            for _, values, _, timestamp in self.rows:
+                if timestamp is not None:
+                    counts[finest[timestamp]] += (
+                        round(values.count) if isinstance(values, TDigest) else np.size(values)
+                    )
+        return counts
 
     def check_weight(self, weight: float) -> None:
         if not weight >= MIN_WEIGHT:

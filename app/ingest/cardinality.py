@@ -1,15 +1,18 @@
-"""The caps on active series, and which label is to blame when one is reached."""
+"""The active series, the caps on them, and which label is to blame when one is reached."""
 
 import itertools
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+from typing import TypeAlias
 
 from app.errors import LimitExceeded, shown
 from app.series.identity import NAME, labels_of, name_of
 from app.settings import Settings
 
+NewSeries: TypeAlias = dict[bytes, dict[bytes, None]]  # keys by metric name
 # Enough recent series to see which label varies, and few enough to keep a refusal quick.
 _SAMPLE = 100
+_SEARCHED = 20_000
 
 
 class TooManySeries(LimitExceeded):
@@ -18,56 +21,109 @@ class TooManySeries(LimitExceeded):
         self.keys = keys
 
 
-class Cardinality:
+class Crowded(LimitExceeded):
+    """Stops a decoder, perhaps on another thread.
+
+    The door then decides, on the event loop, what to answer.
+    """
+
+    def __init__(self, new: NewSeries) -> None:
+        super().__init__("max_series", "there would be too many series", status=422)
+        self.new = new
+
+
+class ActiveSeries:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._total = 0
-        self._by_name: dict[bytes, dict[bytes, None]] = {}  # keys, oldest first
+        self.last_writes: dict[bytes, float] = {}  # by key, in the order in which they became active
+        self._counts: Counter[bytes] = Counter()
         self._largest = b""
 
-    def add(self, key: bytes) -> None:
-        name = name_of(key)
-        keys = self._by_name.setdefault(name, {})
-        keys[key] = None
-        self._total += 1
-        if len(keys) > len(self._by_name.get(self._largest, ())):
-            self._largest = name
+    def __len__(self) -> int:
+        return len(self.last_writes)
 
-    def remove(self, key: bytes) -> None:
-        name = name_of(key)
-        del self._by_name[name][key]
-        self._total -= 1
-        if not self._by_name[name]:
-            del self._by_name[name]
+    def add(self, new: NewSeries, now: float) -> None:
+        """Count series as active, whatever the caps say. None of them may be active already."""
+        for name, keys in new.items():
+            self.last_writes.update(zip(keys, itertools.repeat(now)))
+            self._counts[name] += len(keys)
+            if self._counts[name] > self._counts[self._largest]:
+                self._largest = name
 
-    def check(self, new: Collection[bytes]) -> None:
+    def adopt(self, keys: Iterable[bytes], now: float) -> None:
+        self.add(by_name(key for key in keys if key not in self.last_writes), now)
+
+    def remove(self, keys: Iterable[bytes]) -> None:
+        for key in keys:
+            if self.last_writes.pop(key, None) is not None:
+                self._counts[name := name_of(key)] -= 1
+                if self._counts[name] <= 0:
+                    del self._counts[name]
+
+    def has_name(self, name: bytes) -> bool:
+        return name in self._counts
+
+    def room(self, name: bytes) -> int:
+        """How many more series of this name fit."""
+        settings = self._settings
+        return max(min(settings.max_series - len(self), settings.max_series_per_name - self._counts[name]), 0)
+
+    def check(self, new: NewSeries) -> None:
         """Raises TooManySeries if these series don't all fit."""
-        counts = {
-            name: count + len(self._by_name.get(name, ()))
-            for name, count in Counter(map(name_of, new)).items()
-        }
+        counts = {name: len(keys) + self._counts[name] for name, keys in new.items()}
         name = max(counts, key=counts.__getitem__)
         if counts[name] > (limit := self._settings.max_series_per_name):
-            message = f"{shown(name)} would have more than {limit} series; {self._culprit(name, new)}"
-            raise TooManySeries("max_series_per_name", message, new)
-        if self._total + len(new) > (limit := self._settings.max_series):
-            if (most := len(self._by_name.get(self._largest, ()))) > counts[name]:
+            setting = "max_series_per_name"
+            message = f"{shown(name)} would have more than {limit} series; {self.culprit(name, new)}"
+        elif len(self) + sum(map(len, new.values())) > (limit := self._settings.max_series):
+            setting = "max_series"
+            if (most := self._counts[self._largest]) > counts[name]:
                 name = self._largest
             most = max(most, counts.get(name, 0))
-            blame = f"{shown(name)} has the most, {most}, and {self._culprit(name, new)}"
+            blame = f"{shown(name)} has the most, {most}, and {self.culprit(name, new)}"
             if most < len(
-                self._by_name.keys() | counts.keys() if len(self._by_name) < _SAMPLE else self._by_name
+                self._counts.keys() | counts.keys() if len(self._counts) < _SAMPLE else self._counts
             ):
                 blame = f"label {NAME!r} has the most values: the metric names keep changing"
-            raise TooManySeries("max_series", f"there would be more than {limit} series; {blame}", new)
+            message = f"there would be more than {limit} series; {blame}"
+        else:
+            return
+        raise TooManySeries(setting, message, [key for keys in new.values() for key in keys])
 
-    def _culprit(self, name: bytes, new: Iterable[bytes]) -> str:
-        sample = [
-            *itertools.islice((key for key in new if name_of(key) == name), _SAMPLE),
-            *itertools.islice(reversed(self._by_name.get(name, {})), _SAMPLE),
-        ]
+    def watcher(self, rule: Callable[[bytes], bytes] | None) -> Callable[[bytes], None]:
+        """A `Batch.on_key` that refuses as soon as the series decoded so far don't fit.
+
+        It may run on a thread.
+        """
+        new: NewSeries = {}
+        total = 0
+
+        def hear(key: bytes) -> None:
+            nonlocal total
+            if (key := rule(key) if rule else key) in self.last_writes:
+                return
+            keys = new.setdefault(name := name_of(key), {})
+            total += key not in keys
+            keys[key] = None
+            if len(keys) > self.room(name) or len(self) + total > self._settings.max_series:
+                raise Crowded(new)
+
+        return hear
+
+    def culprit(self, name: bytes, new: NewSeries) -> str:
+        recent = (
+            key for key in itertools.islice(reversed(self.last_writes), _SEARCHED) if name_of(key) == name
+        )
+        sample = [*itertools.islice(new.get(name, ()), _SAMPLE), *itertools.islice(recent, _SAMPLE)]
         pairs = {pair for key in sample for pair in labels_of(key).items() if pair[0] != NAME}
         if not pairs:
             return "it has no labels"
         label, values = Counter(label for label, _ in pairs).most_common(1)[0]
         return f"label {shown(label)} has the most values: {values} in the latest {len(sample)} series"
+
+
+def by_name(keys: Iterable[bytes]) -> NewSeries:
+    grouped: NewSeries = {}
+    for key in keys:
+        grouped.setdefault(name_of(key), {})[key] = None
+    return grouped

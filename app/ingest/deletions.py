@@ -1,56 +1,60 @@
 """Deleting series on every replica.
 
-A deletion goes in a log that each replica polls, and then raises a fence on each shard. A replica
-that has not read the log is turned away at the fence, so its pending parts can't revive a series.
+A deletion goes in a log that each replica polls. From then on queries hide the series in all that was stored
+before, until compaction has rewritten it. The deletion also raises a fence on each shard. A replica that has
+not read the log is turned away at the fence, drops what it holds of those series, and tries again.
 """
 
 import asyncio
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
+from app.history.hiding import selectors_of
+from app.ingest.cardinality import ActiveSeries
 from app.ingest.head import Head
-from app.series.identity import series_id
-from app.series.selector import Selector, key_filter, parse_selector
-from app.store import index
+from app.series.selector import Selector, key_filter
+from app.store.manifest import Deletion
 from app.store.store import Store
 
 POLL_INTERVAL = 0.2
 # A deletion answers only after this, so that no healthy replica takes it to cover a later write.
 _SETTLE = 3 * POLL_INTERVAL
-# Whoever logged a selector has checked it against a limit, and theirs may be higher than ours.
-_ANY_REGEX = 1 << 24
+
+
+def deleted_among(keys: Iterable[bytes], deletion: Deletion) -> set[bytes]:
+    matches, named = key_filter(selectors_of(deletion)), set(deletion.keys)
+    return {key for key in keys if key in named or matches(key)}
 
 
 class Deletions:
-    def __init__(self, store: Store, head: Head) -> None:
-        self._store = store
-        self._head = head
-        self._polled = store.clock()
-
-    async def skip_history(self) -> None:
-        """At start: nothing in the head is older than the deletions so far."""
-        for deletion in await self._store.meta.refresh(0):
-            self._head.deletion_epoch = deletion.epoch
+    def __init__(self, store: Store, head: Head, active: ActiveSeries, clock: Callable[[], float]) -> None:
+        self._store, self._head, self._active, self._clock = store, head, active, clock
+        self._polled = clock()
+        head.deletion_epoch = store.meta.epoch  # nothing in the head is older than the deletions so far
+        store.meta.on_refresh = self._apply_new
 
     async def poll(self) -> None:
-        """Apply new deletions to the head. Raises StoreError."""
-        asked = self._store.clock()
-        for deletion in await self._store.meta.refresh(self._head.deletion_epoch):
-            if deletion.epoch > self._head.deletion_epoch:
-                selectors = [parse_selector(text, _ANY_REGEX) for text in deletion.selectors]
-                # Heard in time, it covers all that we hold. Heard late, clocks have to tell what came after.
-                in_time = self._store.clock() - self._polled < _SETTLE
-                before = math.inf if in_time else deletion.epoch / 1000 + _SETTLE
-                self._head.delete(key_filter(selectors), before)
-                self._head.deletion_epoch = deletion.epoch
+        """Raises StoreError."""
+        asked = self._clock()
+        await self._store.meta.refresh()
         self._polled = max(self._polled, asked)
 
-    async def delete(self, selectors: Sequence[Selector]) -> int:
-        """Remove series with their history, and return how many this replica knew of."""
-        matches = key_filter(selectors)
-        unstored = {series_id(series.key) for series in self._head.unlisted if matches(series.key)}
-        epoch = await self._store.meta.log_deletion([s.text for s in selectors], self._store.clock())
-        await self.poll()
-        removed = await index.purge(self._store, selectors, epoch)
+    def _apply_new(self) -> None:
+        head = self._head
+        if self._store.meta.epoch <= head.deletion_epoch:
+            return
+        for deletion in self._store.meta.deletions:
+            if deletion.epoch > head.deletion_epoch:
+                # If polling lagged, keep the samples that arrived after the deletion.
+                in_time = self._clock() - self._polled < _SETTLE
+                before = math.inf if in_time else deletion.epoch / 1000 + _SETTLE
+                keys = deleted_among(self._active.last_writes.keys() | head.waiting_keys(), deletion)
+                for part in head.parts if keys else ():
+                    part.delete(keys, before)
+                self._active.remove(keys - head.waiting_keys() if keys else ())
+                head.deletion_epoch = deletion.epoch
+
+    async def delete(self, selectors: Sequence[Selector]) -> None:
+        """Remove series with their history. Raises StoreError."""
+        await self._store.delete([selector.text for selector in selectors])
         await asyncio.sleep(_SETTLE)
-        return len(removed | unstored)

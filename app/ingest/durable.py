@@ -1,7 +1,7 @@
 """Durable writes. They bypass the head, so one that fails leaves nothing behind to be stored later.
 
-Each request has a marker on every shard that it touches, set in the same script as its parts.
-A retry with the same idempotency key has the same markers, and so fills in only what is missing.
+A request is one frame, stored by one script together with the record of its idempotency key. So it is
+stored whole or not at all, on a cluster too.
 """
 
 import asyncio
@@ -9,18 +9,25 @@ import hashlib
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from app.columns._compiled import binary_items
 from app.errors import OgiveError, Unavailable
-from app.formats.batch import Batch, Row
-from app.ingest.head import Head, Series, feed
-from app.pacing import Pacer
+from app.formats.batch import Batch
+from app.ingest.parts import Part, encoded, filing, subset
+from app.settings import Settings
 from app.store.connection import StoreError
-from app.store.records import encode_part
-from app.store.store import UNFENCED, SeriesParts, Store, Write, token
-from tdigest import TDigest
+from app.store.format1.records import series_id
+from app.store.frames import Frame
+from app.store.store import Keyed, Marked, Outcome, Result, Store, token
+from app.telemetry import Telemetry
 
 # A request without a key is only ever repeated by the connection layer, within moments.
 _UNKEYED_TTL = 120
-_SERIES_PER_COMMIT = 5000
+_COMMIT_BYTES = 8 << 20
+_COMMIT_WRITES = 1000
+# Rows that are added to digests between two turns of the event loop.
+ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,117 +49,102 @@ def _hashed(*pieces: bytes) -> bytes:
 
 
 @dataclass(slots=True)
-class _Request:
-    writes: dict[int, Write]
-    idempotency: Idempotency | None
-    outcome: asyncio.Future[bool | OgiveError]
+class _Waiting:
+    shard: int
+    write: Marked | Keyed
+    outcome: asyncio.Future[Outcome | OgiveError]
 
 
 class Committer:
     """Requests that arrive during one commit share the next."""
 
-    def __init__(self, store: Store, head: Head) -> None:
-        self._store = store
-        self._head = head
-        self._waiting: list[_Request] = []
+    def __init__(
+        self, store: Store, settings: Settings, telemetry: Telemetry, last_writes: dict[bytes, float]
+    ) -> None:
+        self._store, self._telemetry, self._last_writes = store, telemetry, last_writes
+        self._compression = 2 * settings.compression
+        self._ttl = math.ceil(settings.idempotency_ttl)
+        self._waiting: list[_Waiting] = []
         self._worker: asyncio.Task[None] | None = None
 
-    async def commit(self, batch: Batch, idempotency: Idempotency | None) -> bool:
-        """Returns once the store has the batch: True if it had all of it already."""
-        active = self._head.series
-        new = {row[0] for row in batch.rows if row[0] not in active}
-        writes = await self._encode(batch, idempotency)
-        request = _Request(writes, idempotency, asyncio.get_running_loop().create_future())
-        self._waiting.append(request)
+    async def commit(self, batch: Batch, idempotency: Idempotency | None) -> Outcome:
+        """Returns once the store has the batch. Only a request with a key can turn out to be a repeat."""
+        store, frame = self._store, await self._frame(batch)
+        frames = await encoded(frame)
+        if idempotency is None:
+            marker = store.shards[store.own_shard].marker(token() + token())
+            await self._write(store.own_shard, Marked(marker, 1, _UNKEYED_TTL, frames))
+            return Outcome(Result.STORED)
+        keyed = Keyed(idempotency.key, idempotency.fingerprint, self._ttl, frames)
+        outcome = await self._write(store.shard_of(idempotency.key), keyed)
+        if outcome.result == Result.CONFLICT:
+            message = "Idempotency-Key: already used for a different request; give each request its own"
+            raise OgiveError(message, code="idempotency_conflict", status=409)
+        if outcome.result == Result.FORMAT1:
+            return await self._commit_as_format1(frame, idempotency)
+        return outcome
+
+    async def _frame(self, batch: Batch) -> Frame:
+        part, time_of = Part(0, self._compression, batch.now), filing(self._store.meta.layout, batch.now)
+        for start in range(0, len(batch.rows), ROWS_AT_ONCE):
+            if start:
+                await asyncio.sleep(0)
+            part.buffer.add(batch.rows[start : start + ROWS_AT_ONCE], time_of, batch.now, self._last_writes)
+        part.add_exemplars(batch, time_of)
+        await part.prepare()
+        return part.frame
+
+    async def _commit_as_format1(self, frame: Frame, idempotency: Idempotency) -> Outcome:
+        """Format 1 marked a request on the shard of each of its series.
+
+        This stores what is not marked yet.
+        """
+        store = self._store
+        shards = np.array([store.shard_of(series_id(key)) for key in binary_items(frame.keys)], np.int64)
+        writes = {}
+        for shard in np.unique(shards).tolist():
+            marker = store.shards[shard].format1.marker(idempotency.fingerprint)
+            writes[shard] = Marked(marker, 1, self._ttl, await encoded(subset(frame, shards == shard)))
+        outcomes = await asyncio.gather(*(self._write(*pair) for pair in writes.items()))
+        repeat = bool(outcomes) and all(outcome.result == Result.REPEAT for outcome in outcomes)
+        return Outcome(Result.REPEAT if repeat else Result.STORED)
+
+    async def _write(self, shard: int, write: Marked | Keyed) -> Outcome:
+        self._waiting.append(waiting := _Waiting(shard, write, asyncio.get_running_loop().create_future()))
         if self._worker is None or self._worker.done():
             self._worker = asyncio.create_task(self._drain())
-        outcome = await asyncio.shield(request.outcome)
-        if isinstance(outcome, OgiveError):
-            # Series that came with a refused request must not use up the caps.
-            for key in new & active.keys():
-                self._head.evict(active[key])
+        if isinstance(outcome := await asyncio.shield(waiting.outcome), OgiveError):
             raise outcome
-        replayed = outcome and idempotency is not None
-        if not replayed:
-            self._store.telemetry.samples_accepted += batch.accepted
-        return replayed
-
-    async def _encode(self, batch: Batch, idempotency: Idempotency | None) -> dict[int, Write]:
-        store, now, pacer = self._store, batch.now, Pacer()
-        cells: dict[Series, dict[int, list[Row]]] = {}
-        times: dict[float | None, int] = {}
-        for series, row in zip(self._head.admit(batch), batch.rows, strict=True):
-            if (timestamp := row[3]) not in times:
-                times[timestamp] = store.meta.layout.head_time(now if timestamp is None else timestamp, now)
-            series.last_write = now
-            cells.setdefault(series, {}).setdefault(times[timestamp], []).append(row)
-            if pacer.due():
-                await pacer.pause()
-        marker = idempotency.fingerprint if idempotency else token() + token()
-        ttl = math.ceil(store.settings.idempotency_ttl) if idempotency else _UNKEYED_TTL
-        writes: dict[int, Write] = {}
-        for series, buckets in cells.items():
-            parts = []
-            for time, rows in buckets.items():
-                digest = TDigest(store.folder.wide_compression)
-                for _, values, weights, _ in rows:
-                    feed(digest, values, weights)
-                parts.append(encode_part(time, digest))
-                if pacer.due():
-                    await pacer.pause()
-            write = writes.setdefault(series.shard, Write(marker, 1, ttl, []))
-            write.series.append(SeriesParts(series.id, series.key, max(now, *buckets), parts))
-        return writes
+        return outcome
 
     async def _drain(self) -> None:
         while self._waiting:
             size = taken = 0
-            while taken < len(self._waiting) and size < _SERIES_PER_COMMIT:
-                size += 1 + sum(len(write.series) for write in self._waiting[taken].writes.values())
+            while taken < min(len(self._waiting), _COMMIT_WRITES) and size < _COMMIT_BYTES:
+                size += len(self._waiting[taken].write.frames)
                 taken += 1
             group, self._waiting = self._waiting[:taken], self._waiting[taken:]
             try:
-                await self._write(await self._claim(group))
+                await self._send(group)
             finally:
-                for request in group:
-                    if not request.outcome.done():
-                        request.outcome.set_result(_unconfirmed("the commit was interrupted"))
+                for waiting in group:
+                    if not waiting.outcome.done():
+                        waiting.outcome.set_result(_unconfirmed("the commit was interrupted"))
 
-    async def _claim(self, group: list[_Request]) -> list[_Request]:
-        """The requests that may go on: a key belongs to the first request that used it."""
-        keyed = [(request, request.idempotency) for request in group if request.idempotency]
-        if keyed:
-            ttl = math.ceil(self._store.settings.idempotency_ttl)
-            owners = await self._store.claim_requests([(i.key, i.fingerprint) for _, i in keyed], ttl)
-            for (request, idempotency), owner in zip(keyed, owners, strict=True):
-                if isinstance(owner, StoreError):
-                    request.outcome.set_result(_unconfirmed(owner.reason))
-                elif owner != idempotency.fingerprint:
-                    message = (
-                        "Idempotency-Key: already used for a different request; give each request its own"
-                    )
-                    request.outcome.set_result(OgiveError(message, code="idempotency_conflict", status=409))
-        return [request for request in group if not request.outcome.done()]
-
-    async def _write(self, group: list[_Request]) -> None:
-        writes: dict[int, list[Write]] = {}
-        positions: list[dict[int, int]] = []
-        for request in group:
-            positions.append({shard: len(writes.get(shard, ())) for shard in request.writes})
-            for shard, write in request.writes.items():
-                writes.setdefault(shard, []).append(write)
-        outcomes = await self._store.write(writes, UNFENCED, together=True)
-        self._store.telemetry.durable_commits += bool(writes)
-        for request, places in zip(group, positions, strict=True):
-            replayed = bool(places)
-            for shard, position in places.items():
-                outcome = outcomes[shard]
-                if not isinstance(outcome, list):
-                    request.outcome.set_result(_unconfirmed(getattr(outcome, "reason", "fenced")))
-                    break
-                replayed = replayed and not outcome[position]
-            else:
-                request.outcome.set_result(replayed)
+    async def _send(self, group: list[_Waiting]) -> None:
+        by_shard: dict[int, list[_Waiting]] = {}
+        for waiting in group:
+            by_shard.setdefault(waiting.shard, []).append(waiting)
+        writes = {shard: [waiting.write for waiting in queue] for shard, queue in by_shard.items()}
+        replies = await self._store.write(writes, self._store.meta.epoch, fenced=False)
+        self._telemetry.durable_commits += 1
+        for shard, queue in by_shard.items():
+            reply = replies[shard]
+            for position, waiting in enumerate(queue):
+                if isinstance(reply, list):
+                    waiting.outcome.set_result(reply[position])
+                elif isinstance(reply, StoreError):
+                    waiting.outcome.set_result(_unconfirmed(reply.reason))
 
 
 def _unconfirmed(reason: str) -> Unavailable:

@@ -1,79 +1,76 @@
 """Moving the head to the store.
 
-Each shard's snapshots go in order, each with a sequence number that the store remembers. After a
-failure of any kind the same snapshot is sent again, and the store takes it at most once.
+Parts go in order, each with a sequence number that the store remembers. After a failure of any kind the same
+parts are sent again, and the store takes each at most once.
 """
 
 import asyncio
+from collections.abc import Callable
 
-from app.ingest.deletions import Deletions
-from app.ingest.head import Head, Series, Snapshot
-from app.pacing import Pacer
+from app.ingest.head import Head
+from app.ingest.parts import Part, encoded
 from app.store.connection import StoreError
-from app.store.records import encode_part
-from app.store.store import Fenced, SeriesParts, Store, Write
+from app.store.store import Fenced, Keyed, Marked, Store
+from app.telemetry import Telemetry
+
+# What one call takes, however far behind the store is, so that it holds Redis for a few milliseconds.
+_CALL_BYTES = 8 << 20
+_CALL_PARTS = 256
 
 
 class Snapshotter:
-    def __init__(self, store: Store, head: Head, deletions: Deletions) -> None:
-        self._store = store
-        self._head = head
-        self._deletions = deletions
+    def __init__(self, store: Store, head: Head, telemetry: Telemetry, clock: Callable[[], float]) -> None:
+        self._store, self._head, self._telemetry, self._clock = store, head, telemetry, clock
         self._turn = asyncio.Lock()
+        self.failing = False
 
     async def flush(self) -> bool:
         """Store what has arrived so far. False if some of it has to wait for the next try."""
-        head, store = self._head, self._store
-        last, started = head.last_sequence, store.clock()
-        failed: set[int] = set()
+        head, telemetry = self._head, self._telemetry
+        last, started = head.last_sequence, self._clock()
         async with self._turn:
-            while shards := [
-                number
-                for number, queue in enumerate(head.queues)
-                if queue and queue[0].sequence <= last and number not in failed
-            ]:
-                failed |= await self._store_oldest(shards)
-        if not failed:
-            store.telemetry.snapshots += 1
-            store.telemetry.last_snapshot = max(started, store.telemetry.last_snapshot)
-        return not failed
-
-    async def _store_oldest(self, shards: list[int]) -> set[int]:
-        """Store the oldest snapshot of each shard. Returns the shards that failed."""
-        head, pacer = self._head, Pacer()
-        # Read before encoding: a deletion in between then gets these writes fenced.
-        epoch, now = head.deletion_epoch, self._store.clock()
-        writes = {}
-        for number in shards:
-            writes[number] = [self._encode(head.queues[number][0], now)]
-            if pacer.due():
-                await pacer.pause()
-        failed, fenced = set(), {}
-        for number, outcome in (await self._store.write(writes, epoch)).items():
-            if isinstance(outcome, StoreError):
-                failed.add(number)
-            elif isinstance(outcome, Fenced):
-                fenced[number] = outcome.epoch
-            else:
-                # A repeat was listed by the try that got through, at a time we don't know.
-                head.release(number, now if outcome[0] else 0)
-        if fenced:
             try:
-                await self._deletions.poll()
+                while head.parts and head.parts[0].sequence <= last:
+                    await self._send(self._next_parts(last))
             except StoreError:
-                return failed | fenced.keys()
-            # The log can be behind a fence, after a failover.
-            head.deletion_epoch = max(head.deletion_epoch, *fenced.values())
-        return failed
+                self.failing = True
+                return False
+        self.failing = False
+        telemetry.snapshots += 1
+        telemetry.last_snapshot = max(started, telemetry.last_snapshot)
+        return True
 
-    def _encode(self, snapshot: Snapshot, now: float) -> Write:
-        snapshot.seal()
-        parts: dict[Series, SeriesParts] = {}
-        for cell in snapshot.cells:
-            if not cell.deleted:
-                series = cell.series
-                if series not in parts:
-                    latest = max(now, *(sealed.time for sealed in series.sealed))
-                    parts[series] = SeriesParts(series.id, series.key, latest, [])
-                parts[series].parts.append(encode_part(cell.time, cell.digest))
-        return self._store.own_write(snapshot.sequence, list(parts.values()))
+    def _next_parts(self, last: int) -> list[Part]:
+        parts: list[Part] = []
+        size = 0
+        for part in self._head.parts:
+            # While the store is away the open part stays open: merging into it takes less memory than
+            # new ones.
+            held_back = parts and (
+                size >= _CALL_BYTES or len(parts) >= _CALL_PARTS or parts[0].sent != part.sent
+            )
+            if part.sequence > last or held_back:
+                break
+            parts.append(part)
+            size += part.nbytes
+        return parts
+
+    async def _send(self, parts: list[Part]) -> None:
+        store, head = self._store, self._head
+        for part in parts:
+            await part.prepare()
+        # Read together with the frames: a deletion after this gets the write fenced.
+        epoch, frames = head.deletion_epoch, [part.frame for part in parts]
+        writes: list[Marked | Keyed] = []
+        for part, frame in zip(parts, frames, strict=True):
+            writes.append(store.own_write(part.sequence, await encoded(frame)))
+            part.sent = True
+        outcome = (await store.write({store.own_shard: writes}, epoch, fenced=True))[store.own_shard]
+        if isinstance(outcome, StoreError):
+            raise outcome
+        if isinstance(outcome, Fenced):
+            await store.meta.refresh()
+            # The log can be behind a fence, after a failover.
+            head.deletion_epoch = max(head.deletion_epoch, outcome.epoch)
+        else:
+            head.release(parts[-1].sequence)

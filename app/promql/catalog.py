@@ -77,7 +77,7 @@ class Catalog:
         return table.complete and 0 <= self._clock() - table.listed_at < _FRESH_FOR
 
     async def refresh(self, of: str | None, context: Context, also: Collection[str] = ()) -> None:
-        listed, partial = await self.engine.labels(of, [], context.ticket)
+        listed, partial = await self.engine.labels(of, [])
         names = {*listed, *also, *(self._tables[of].exposed if partial else ())}
         exposed, final = await self._spellers[of](names - {NAME} if of is None else names, not partial)
         old = self._tables[of].exposed

@@ -90,7 +90,7 @@ class Session:
 
     async def _stored_texts(self, label: str | None, resolved: Resolved | None) -> list[str]:
         selectors = resolved.selectors if resolved else []
-        texts, partial = await self._catalog.engine.labels(label, selectors, self._context.ticket)
+        texts, partial = await self._catalog.engine.labels(label, selectors)
         if partial:
             self._context.warn(INCOMPLETE)
         return texts
@@ -100,7 +100,7 @@ class Session:
         context = self._context
         found: set[tuple[tuple[str, str], ...]] = set()
         for resolved, bounds in await self._matching(matches):
-            keys, partial = await self._catalog.engine.series(resolved.selectors, context.ticket)
+            keys, partial = await self._catalog.engine.series(resolved.selectors)
             if partial:
                 context.warn(INCOMPLETE)
             context.check_size(len(found) + len(keys), 1)

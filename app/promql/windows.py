@@ -13,7 +13,7 @@ import numpy as np
 
 from app.promql.arrays import Flags, Floats, Indexes
 from app.promql.nodes import Select
-from app.series.plan import Plan, _Held
+from app.series.plan import HeldBuckets, Plan
 from app.series.tiers import MAX_SKEW, Layout
 from app.series.times import format_duration, format_time
 from app.settings import Settings
@@ -57,7 +57,7 @@ def plan_windows(
 
     With `cumulative`, the pieces also cover all that came before and after, as a counter needs.
     """
-    held = _Held(layout, now)
+    held = HeldBuckets(layout, now)
     width = min(select.window, _IRATE_WINDOW) if select.function == "irate" else select.window or _LOOKBACK
     asked_ends = times - select.offset
     asked_starts = asked_ends - width
@@ -97,14 +97,14 @@ def plan_windows(
     return Windows(plan, piece_starts, first, stop, recent_piece, answerable, divisor, warnings)
 
 
-def _idle_since(ends: Floats, held: _Held, idle_timeout: float) -> Floats:
+def _idle_since(ends: Floats, held: HeldBuckets, idle_timeout: float) -> Floats:
     """Rounded down to wide buckets, so that looking this far back adds few pieces."""
     unit = max((tier.resolution for tier in held.tiers if 2 * tier.resolution <= idle_timeout), default=1)
     return np.maximum((ends - idle_timeout) // unit * unit, held.oldest)
 
 
 def _cut(
-    held: _Held, now: float, spans: list[tuple[Floats, Floats]]
+    held: HeldBuckets, now: float, spans: list[tuple[Floats, Floats]]
 ) -> tuple[Plan, Indexes, Indexes, Indexes]:
     """A plan for the time inside any span, and each piece's start, end and seconds."""
     opening: Counter[int] = Counter()  # at each bucket edge, the spans that start less those that end
@@ -128,7 +128,7 @@ def _cut(
     return plan, piece_starts, piece_ends, seconds
 
 
-def _to_edges(held: _Held, now: float, times: Floats, *, up: bool) -> list[int]:
+def _to_edges(held: HeldBuckets, now: float, times: Floats, *, up: bool) -> list[int]:
     """Each time, moved to an edge of the finest buckets there."""
     changes = sorted({time for tier in held.tiers for time in (tier.first(now), tier.until)})[:-1]
     widths = np.array([held.resolution(time) for time in changes])

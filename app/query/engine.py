@@ -1,19 +1,42 @@
 """Queries, scrapes and listings: everything that reads, behind one object."""
 
-from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass, field
+import asyncio
+import os
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
+import numpy as np
+
+from app.columns import ledger
+from app.columns.arrays import Flags
+from app.errors import LimitExceeded
+from app.history.opening import Opened
 from app.ingest.head import Head
-from app.pacing import Pacer
+from app.query import listing
+from app.query.answer import Answer, Table
 from app.query.budget import Ticket
-from app.query.reader import Group, Reader
-from app.query.selection import Grouping, Selection, add_local, group, pending_on, select
-from app.series.identity import labels_of, sortable
+from app.query.exemplars import Exemplar, ExemplarSearch
+from app.query.reading import Buckets, Reading
+from app.query.selection import EACH_SERIES, Grouping, select
+from app.query.sources import Sources, Workspace
+from app.query.totals import group_totals
 from app.series.plan import Plan, plan_all_time, plan_range
 from app.series.selector import EVERYTHING, Selector
-from app.series.tiers import MAX_SKEW
-from app.store import index
-from app.store.store import Store
+from app.series.tiers import ALL_TIME_WIDTH, LEAN_TIERS, MAX_SKEW, Layout, parse_tiers
+from app.settings import Settings
+from app.telemetry import Telemetry
+
+_Result = TypeVar("_Result")
+_CLIENT_POLL = 0.1
+# A catalog keeps series that have since expired or been deleted. It starts anew when it has this many
+# too many.
+_STALE_SERIES = 100_000
+_LEAN_LAYOUT = Layout(parse_tiers(LEAN_TIERS))
+_SIZE_LIMITS = ("max_steps", "max_query_cells", "max_query_results")
+# Apart from the default threads, so that queries never hold up a snapshot.
+_coordinators = ThreadPoolExecutor(32 + (os.cpu_count() or 1), "ogive-query")
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,39 +49,69 @@ class Query:
     step: float | None = None
 
 
-@dataclass(slots=True)
-class Answer:
-    """`groups` can be read once; after that, `partial` and `warnings` are final."""
-
-    plan: Plan
-    groups: AsyncIterator[Group]
-    _reader: Reader
-
-    @property
-    def partial(self) -> bool:
-        return bool(self._reader.failed or self._reader.damaged)
-
-    @property
-    def warnings(self) -> list[str]:
-        return self._reader.warnings + self.plan.warnings
-
-
 class Engine:
-    def __init__(self, store: Store, head: Head) -> None:
-        self._store = store
-        self._head = head
+    def __init__(
+        self, opened: Opened, head: Head, settings: Settings, telemetry: Telemetry, clock: Callable[[], float]
+    ) -> None:
+        self._opened, self._meta, self._head = opened, opened.store.meta, head
+        self._settings, self._telemetry, self._clock = settings, telemetry, clock
+        self.compression = 2 * settings.compression  # of answers
+        self._workspace = self._new_workspace()
 
-    def _plan(self, query: Query) -> Plan:
+    def _new_workspace(self) -> Workspace:
+        return Workspace(*self._opened, self._settings.max_cache_bytes, self._telemetry)
+
+    @property
+    def cache_bytes(self) -> int:
+        return self._workspace.cache.nbytes
+
+    def tidy(self) -> None:
+        """Free what no query will need again."""
+        workspace = self._workspace
+        workspace.tail.drop_closed()
+        if len(workspace.catalog) > _STALE_SERIES:
+            listed = sum(block.series for block in self._meta.manifest.blocks if block.serves(ALL_TIME_WIDTH))
+            if len(workspace.catalog) > 2 * (listed + workspace.tail.rows) + _STALE_SERIES:
+                self._workspace = self._new_workspace()
+
+    async def _sources(self, *, stored_only: bool = False, workspace: Workspace | None = None) -> Sources:
+        workspace, meta = workspace or self._workspace, self._meta
+        parts = [] if stored_only else list(self._head.parts)
+        for part in parts:
+            await part.prepare()
+        state = await workspace.tail.current()
+        stored = state.own_sequence
+        frames = [(p, p.frame) for p in parts if (not p.sent if stored is None else p.sequence > stored)]
+        patience, epoch = 2 * self._settings.redis_timeout, self._head.deletion_epoch
+        return Sources(
+            workspace, state, frames, epoch, meta.layout, meta.deletions, patience, self._telemetry
+        )
+
+    async def _work(
+        self, sources: Sources, work: Callable[[], _Result], ticket: Ticket | None = None
+    ) -> _Result:
+        future = asyncio.get_running_loop().run_in_executor(_coordinators, work)
+        try:
+            while ticket and ticket.is_heavy and not future.done():
+                await ticket.check_wanted()
+                await asyncio.wait([future], timeout=_CLIENT_POLL)
+            return await future
+        except BaseException:
+            sources.cancelled = True
+            future.cancel()
+            raise
+
+    def plan(self, query: Query, layout: Layout | None = None) -> Plan:
         if query.window is None and query.start is None and query.end is None:
             return plan_all_time()
-        settings, now = self._store.settings, self._store.clock()
+        settings, now = self._settings, self._clock()
         # A range that ends now has to hold a sample from this very instant.
         end = int(now) + 1 if query.end is None else query.end
         start = query.start or 0.0
         if query.window is not None:
             start = (now if query.end is None else end) - query.window
         return plan_range(
-            self._store.meta.layout,
+            layout or self._meta.layout,
             now,
             start,
             max(start, end),
@@ -69,7 +122,18 @@ class Engine:
         )
 
     async def query(self, query: Query, ticket: Ticket, result_size: int = 1) -> Answer:
-        return await self.read(query.selectors, query.grouping, self._plan(query), ticket, result_size)
+        sources = await self._sources()
+        try:
+            plan = self.plan(query, sources.layout)
+            return await self._read(sources, query.selectors, query.grouping, plan, ticket, result_size)
+        except LimitExceeded as refusal:
+            if refusal.code not in _SIZE_LIMITS or query.step is None or not sources.manifest.elastic:
+                raise
+        # Under the lean tiers an old range's step is widened, and finer tiers must not turn that into a
+        # refusal.
+        lean = _LEAN_LAYOUT.beginning_at({tier.resolution: tier.since for tier in sources.layout.tiers})
+        plan = self.plan(query, lean)
+        return await self._read(sources, query.selectors, query.grouping, plan, ticket, result_size)
 
     async def read(
         self,
@@ -79,57 +143,163 @@ class Engine:
         ticket: Ticket,
         result_size: int = 1,
     ) -> Answer:
-        """One digest for each group and step of any plan."""
-        steps = plan.step_count
-        selection = await select(self._store, self._head, selectors, plan.start or 0, ticket, steps)
-        groups = await group(selection, grouping)
-        ticket.check_results(len(groups), steps, result_size)
-        reader = Reader(self._store, self._head, plan, selection.failed)
-        return Answer(plan, reader.read(groups, ticket), reader)
+        """One digest for each group and step of any plan that was made from the store's layout."""
+        before = self._meta.layout
+        sources = await self._sources()
+        answer = await self._read(sources, selectors, grouping, plan, ticket, result_size)
+        if sources.layout != before:
+            answer.problems.append("the tiers changed during this query; ask again")
+        return answer
+
+    async def _read(
+        self,
+        sources: Sources,
+        selectors: Sequence[Selector],
+        grouping: Grouping,
+        plan: Plan,
+        ticket: Ticket,
+        result_size: int,
+    ) -> Answer:
+        reading = await self._work(sources, lambda: Reading.of(sources, selectors, grouping, plan))
+        await ticket.admit(reading.cost)
+        ticket.check_results(reading.cost.groups, reading.cost.steps, result_size)
+
+        def read() -> Table:
+            merged = reading.run(self.compression)
+            groups = merged.rows.series[np.diff(merged.rows.series, prepend=-1) > 0]
+            return Table.of(
+                merged, groups, reading.buckets.step_times, reading.selection, grouping, sources.catalog
+            )
+
+        return Answer(plan, await self._work(sources, read, ticket), sources.warnings)
 
     async def scrape(self, query: Query, ticket: Ticket, result_size: int) -> Answer:
-        """Groups with a recent write, from stored samples only: those are what can never be lost."""
-        plan = self._plan(query)
-        active_since = self._store.clock() - self._store.settings.idle_timeout
-        selection = await select(self._store, None, query.selectors, active_since, ticket)
-        groups = await group(selection, query.grouping)
-        if query.grouping != Grouping(without=True):
-            # A group's count has to include its idle members, or it would fall as they go idle.
-            active = {group_key for group_key, _ in groups}
-            if not selection.failed:  # a second time-out would outlast the scraper's patience
-                selection = await select(self._store, None, query.selectors, 0, ticket)
-                groups = [entry for entry in await group(selection, query.grouping) if entry[0] in active]
-            if selection.failed:  # any group may have members that we couldn't see
-                groups = []
-        if result_size > 1:  # however many series the caps allow, an ordinary scrape has to work
-            ticket.check_results(len(groups), 1, result_size)
-        reader = Reader(self._store, None, plan, selection.failed)
-        return Answer(plan, reader.read(groups, ticket), reader)
+        """Groups with a recent write, from stored samples only: those are what can never be lost.
 
-    async def series(self, selectors: Sequence[Selector], ticket: Ticket) -> tuple[list[bytes], bool]:
-        """The `sortable` keys of the matching series in order, and whether some may be missing."""
-        selection = await select(self._store, self._head, selectors or [EVERYTHING], 0, ticket)
-        ordered = await Pacer().sorted([sortable(key) for key in selection.series.values()])
-        return ordered, bool(selection.failed)
+        A group that can't be read in full is left out, since a lower count would look like a restart.
+        """
+        sources = await self._sources(stored_only=True)
+        plan, active_since = self.plan(query, sources.layout), self._clock() - self._settings.idle_timeout
+
+        def prepare() -> Reading:
+            buckets = Buckets(plan)
+            sources.open(
+                lambda block: block.serves(ALL_TIME_WIDTH) or buckets.needs(block), lambda chunk: True
+            )
+            return Reading(sources, select(sources, query.selectors, query.grouping), buckets, None)
+
+        reading = await self._work(sources, prepare)
+        await ticket.admit(reading.cost)
+        if result_size > 1:  # however many series the caps allow, an ordinary scrape has to work
+            ticket.check_results(reading.cost.groups, 1, result_size)
+
+        def read() -> Answer:
+            totals, merged = group_totals(sources, reading.selection), reading.run(self.compression)
+            shown = (
+                (totals[:, ledger.WRITTEN] >= active_since)
+                & (totals[:, ledger.COUNT] > 0)
+                & ~merged.incomplete
+            )
+            groups = np.flatnonzero(shown & (not sources.has_unknown_gaps)).astype(np.int32)
+            table = Table.of(
+                merged, groups, reading.buckets.step_times, reading.selection, query.grouping, sources.catalog
+            )
+            figures = totals[table.groups][:, [ledger.COUNT, ledger.SUM, ledger.MINIMUM]]
+            return Answer(plan, table, sources.warnings, figures)
+
+        return await self._work(sources, read, ticket)
+
+    async def exemplars(
+        self,
+        selectors: Sequence[Selector],
+        start: float | None,
+        end: float | None,
+        ticket: Ticket,
+        limit: int = 100,
+    ) -> list[Exemplar]:
+        """The largest in a range, largest first."""
+        return (await self.find_exemplars(Query(selectors, start=start, end=end), ticket, limit))[0]
+
+    async def find_exemplars(
+        self, query: Query, ticket: Ticket, limit: int
+    ) -> tuple[list[Exemplar], Plan, list[str]]:
+        """With the plan that was used, and why the answer is partial, if it is."""
+        sources = await self._sources()
+        plan = self.plan(replace(query, step=None), sources.layout)
+        search = await self._work(sources, lambda: ExemplarSearch(sources, query.selectors, plan))
+        await ticket.admit(search.cost)
+        return await self._work(sources, lambda: search.run(limit), ticket), plan, sources.warnings
+
+    async def _list(
+        self,
+        selectors: Sequence[Selector],
+        start: float | None,
+        end: float | None,
+        present: Callable[[Sources, Flags], _Result],
+    ) -> tuple[_Result, bool]:
+        sources = await self._sources()
+        buckets = Buckets(self.plan(Query(selectors, start=start, end=end), sources.layout))
+        result = await self._work(
+            sources, lambda: present(sources, listing.existing(sources, selectors, buckets))
+        )
+        return result, bool(sources.warnings)
+
+    async def series(
+        self, selectors: Sequence[Selector], start: float | None = None, end: float | None = None
+    ) -> tuple[Sequence[bytes], bool]:
+        """The `sortable` keys of the matching series in order, and whether some may be missing.
+
+        A range leaves out most of those that have no samples in it.
+        """
+        return await self._list(selectors, start, end, listing.SortedKeys.of)
 
     async def labels(
-        self, label: str | None, selectors: Sequence[Selector], ticket: Ticket
+        self,
+        label: str | None,
+        selectors: Sequence[Selector],
+        start: float | None = None,
+        end: float | None = None,
     ) -> tuple[list[str], bool]:
         """The values of a label, or with None the label names, in order; and whether some may be missing."""
-        texts: set[str] = set()
-        if selectors:
-            selection = await select(self._store, self._head, selectors, 0, ticket)
-        else:
-            selection, local = Selection(), list(self._head.unlisted)
-            texts = await index.distinct(self._store, label, selection.failed)
-            await add_local(selection, local + pending_on(self._head, selection.failed), [EVERYTHING])
-        pacer = Pacer()
-        for key in selection.series.values():
-            labels = labels_of(key)
+
+        def texts(sources: Sources, chosen: Flags) -> list[str]:
             if label is None:
-                texts.update(labels)
-            elif label in labels:
-                texts.add(labels[label])
-            if pacer.due():
-                await pacer.pause()
-        return await pacer.sorted(list(texts)), bool(selection.failed)
+                return sorted(sources.catalog.labels(chosen))
+            return listing.label_values(sources, chosen, label)
+
+        return await self._list(selectors, start, end, texts)
+
+    async def count(self, selectors: Sequence[Selector]) -> tuple[int, bool]:
+        """How many series match, and whether some may be missing."""
+        return await self._list(selectors, None, None, lambda _, chosen: int(chosen.sum()))
+
+    async def census(self, limit: int) -> tuple[tuple[int, list[tuple[str, int]]], bool]:
+        """The number of series and the names with the most; and whether some may be missing."""
+        return await self._list(
+            (),
+            None,
+            None,
+            lambda sources, chosen: (int(chosen.sum()), listing.largest_names(sources, chosen, limit)),
+        )
+
+    async def stored_among(self, keys: Collection[bytes]) -> list[bytes]:
+        """Those of the series that are known to have samples."""
+
+        def known(sources: Sources, chosen: Flags) -> list[bytes]:
+            numbers = sources.catalog.find(keys)
+            numbers = numbers[(numbers >= 0) & (numbers < len(chosen))]
+            return [sources.catalog.keys[number] for number in numbers[chosen[numbers]].tolist()]
+
+        return (await self._list((), None, None, known))[0] if self._telemetry.store_up else []
+
+    async def written_since(self, time: float) -> list[bytes]:
+        """The keys of the stored series with a write since then."""
+        # With a catalog of its own, so that a replica which is never queried doesn't keep one.
+        sources = await self._sources(stored_only=True, workspace=self._new_workspace())
+
+        def find() -> list[bytes]:
+            sources.open(lambda block: block.serves(ALL_TIME_WIDTH), lambda chunk: True)
+            written = group_totals(sources, select(sources, [EVERYTHING], EACH_SERIES))[:, ledger.WRITTEN]
+            return [sources.catalog.keys[number] for number in np.flatnonzero(written >= time).tolist()]
+
+        return await self._work(sources, find)

@@ -1,33 +1,21 @@
-"""From selectors to series, and from series to groups."""
+"""From selectors to series, and from series to groups, for all of a catalog at once."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
-from app.ingest.head import LISTING_SLACK, Head, Series
-from app.pacing import Pacer
-from app.query.budget import Ticket
+import numpy as np
+
+from app.columns.arrays import Ints, numbered
+from app.query.sources import Sources
 from app.series.identity import NAME, SEPARATOR, from_sortable, labels_of, sortable
-from app.series.selector import Selector, key_filter
-from app.store import index
-from app.store.connection import StoreError
-from app.store.store import Store
-
-Member: TypeAlias = tuple[bytes, bytes]  # a series' id and key
-Groups: TypeAlias = list[tuple[bytes, list[Member]]]  # each with its `Grouping.of`
-
-
-@dataclass(slots=True)
-class Selection:
-    series: dict[bytes, bytes] = field(default_factory=dict)  # id to key
-    failed: dict[int, StoreError] = field(default_factory=dict)  # by shard
+from app.series.selector import Selector
 
 
 @dataclass(frozen=True, slots=True)
 class Grouping:
     """Which labels tell groups apart: these, or with `without` all but these."""
 
-    labels: frozenset[str] = frozenset()
+    labels: frozenset[str] = field(default_factory=frozenset)
     without: bool = False
 
     def of(self, key: bytes) -> bytes:
@@ -42,6 +30,9 @@ class Grouping:
         return sortable(SEPARATOR.join(kept))
 
 
+EACH_SERIES = Grouping(without=True)
+
+
 def group_labels(group_key: bytes) -> dict[str, str]:
     labels = labels_of(from_sortable(group_key))
     if not labels[NAME]:
@@ -49,56 +40,44 @@ def group_labels(group_key: bytes) -> dict[str, str]:
     return labels
 
 
-async def select(
-    store: Store,
-    head: Head | None,
-    selectors: Sequence[Selector],
-    since: float,
-    ticket: Ticket,
-    steps: int = 1,
-) -> Selection:
-    """The matching series that may have samples from `since` on; with no head, the stored ones only."""
-    selection = Selection()
-    # Before asking the store: a series leaves this set only once the index has it.
-    local = list(head.unlisted) if head else []
-    for selector in selectors:
-        async for page in index.scan(
-            store, selector, since - LISTING_SLACK if head else since, selection.failed
-        ):
-            selection.series.update(page)
-            ticket.weigh(len(selection.series), steps)
-    if head:
-        await add_local(selection, local + pending_on(head, selection.failed), selectors)
-        ticket.weigh(len(selection.series), steps)
+@dataclass(frozen=True, slots=True)
+class Selection:
+    """Groups are numbered in order of their first series, so a number holds as the catalog grows."""
+
+    signature: Hashable  # equal for queries that select and group alike
+    groups: Ints  # for each series of the catalog, or -1
+    firsts: Ints  # the first series of each group
+
+    @property
+    def nbytes(self) -> int:
+        return self.groups.nbytes + self.firsts.nbytes
+
+
+def select(sources: Sources, selectors: Sequence[Selector], grouping: Grouping) -> Selection:
+    """The matching series, whether or not they still have samples."""
+    signature = (tuple(selector.text for selector in selectors), grouping)
+    known: Selection | None = sources.cache.get(("selection", signature))
+    if known is not None and len(known.groups) == sources.size:
+        return known
+    catalog, size = sources.catalog, sources.size
+    chosen = catalog.select(selectors, size)
+    members = np.flatnonzero(chosen)
+    if grouping == EACH_SERIES:
+        codes = np.arange(len(members), dtype=np.int32)
+    else:
+        codes = np.zeros(len(members), np.int32)
+        for label in set(catalog.labels(chosen)) - grouping.labels if grouping.without else grouping.labels:
+            codes = numbered(codes.astype(np.int64) << 32 | catalog.values(label, size)[members])[0]
+    groups = np.full(size, -1, np.int32)
+    groups[members] = codes
+    firsts = members[np.diff(np.maximum.accumulate(codes), prepend=-1) > 0]
+    selection = Selection(signature, groups, firsts.astype(np.int32))
+    sources.cache.put(("selection", signature), selection)
     return selection
 
 
-def pending_on(head: Head, failed: dict[int, StoreError]) -> list[Series]:
-    """What the head knows of the shards that the store couldn't list."""
-    return [series for shard in failed for series in head.pending(shard)]
-
-
-async def add_local(selection: Selection, candidates: list[Series], selectors: Sequence[Selector]) -> None:
-    matches, pacer = key_filter(selectors), Pacer()
-    for series in candidates:
-        if series.id not in selection.series and matches(series.key):
-            selection.series[series.id] = series.key
-        if pacer.due():
-            await pacer.pause()
-
-
-async def group(selection: Selection, grouping: Grouping) -> Groups:
-    """Groups in label order and members in id order, so that the same data always merges the same way."""
-    members: dict[bytes, list[Member]] = {}
-    pacer = Pacer()
-    for series_id in await pacer.sorted(list(selection.series)):
-        key = selection.series[series_id]
-        members.setdefault(grouping.of(key), []).append((series_id, key))
-        if pacer.due():
-            await pacer.pause()
-    groups = []
-    for group_key in await pacer.sorted(list(members)):
-        groups.append((group_key, members[group_key]))
-        if pacer.due():
-            await pacer.pause()
-    return groups
+def groups_in(sources: Sources, selection: Selection, series: Ints, epoch: int) -> Ints:
+    """The group of each series of a source, or -1 if it is not selected or has been deleted."""
+    hidden = sources.hiding.hidden(epoch)
+    groups = selection.groups[series]
+    return groups if hidden is None else np.where(hidden[series], np.int32(-1), groups)

@@ -57,7 +57,7 @@ def plan_range(
 
     With `align`, steps start on multiples of the step, so that a sliding window keeps its steps.
     """
-    held = _Held(layout, now)
+    held = HeldBuckets(layout, now)
     plan = Plan()
     if start < held.oldest:
         plan.warnings.append(f"no tier keeps samples from before {format_time(held.oldest)}")
@@ -71,7 +71,8 @@ def plan_range(
         plan.buckets = held.cover(edge, min(end, horizon))
         plan.steps = [edge] * len(plan.buckets)
     else:
-        edge, plan.start, plan.step = _fit_steps(held, start, end, step, align)
+        unit, plan.start, plan.step = _fit_steps(held, start, end, step, align)
+        edge = int(start // unit) * unit
         if plan.step != step:
             plan.step_widened = True
             plan.warnings.append(
@@ -85,7 +86,7 @@ def plan_range(
             )
         position = plan.start
         for time in times:
-            if buckets := held.cover(max(time, position), min(time + plan.step, end, horizon)):
+            if buckets := held.cover(max(time, position), min(time + plan.step, end, horizon), unit):
                 position = buckets[-1].end
                 plan.buckets += buckets
                 plan.steps += [time] * len(buckets)
@@ -103,24 +104,26 @@ def plan_range(
     return plan
 
 
-def _fit_steps(held: "_Held", start: float, end: float, step: float, align: bool) -> tuple[int, int, int]:
-    """The bucket edge at or before `start`, the first step's start, and the step.
+def _fit_steps(
+    held: "HeldBuckets", start: float, end: float, step: float, align: bool
+) -> tuple[int, int, int]:
+    """The width of the buckets that the steps are fitted to, the first step's start, and the step.
 
     The step is the least from `step` up whose edges are all bucket edges.
     """
     switches = [tier.until for tier in held.tiers if start < tier.until < end]
     unit = math.lcm(*(held.resolution(time) for time in (start, *switches)))
     width = math.ceil(step / unit) * unit
-    edge = first = int(start // unit) * unit
+    first = int(start // unit) * unit
     if align:
         aligned = int(start // width) * width
         # Reaching back must not leave the tier that the step was fitted to.
         if aligned >= held.oldest and unit % held.resolution(aligned) == 0:
             first = aligned
-    return edge, first, width
+    return unit, first, width
 
 
-class _Held:
+class HeldBuckets:
     """The buckets that a layout keeps at one moment."""
 
     def __init__(self, layout: Layout, now: float) -> None:
@@ -136,11 +139,16 @@ class _Held:
         width = self.resolution(time)
         return int(time // width) * width
 
-    def cover(self, position: int, end: float) -> list[Bucket]:
+    def cover(self, position: int, end: float, unit: int = 1) -> list[Bucket]:
+        """With `unit`, of which both ends are multiples, only widths that keep to its edges are used.
+
+        That matters after a change of tiers, when a width may be no multiple of a finer one.
+        """
+        spans = [span for span in self._spans if span[0] % unit == 0 or unit % span[0] == 0]
         buckets = []
         while position < end:
             chosen = 0
-            for width, first, until in self._spans:
+            for width, first, until in spans:
                 # The widest that fits; or the finest, if all of them pass the end.
                 if (
                     position % width == 0
@@ -154,7 +162,7 @@ class _Held:
             else:  # a change of tiers can leave a stretch that has aged out before an older one
                 position = min(
                     max(first, (position // width + 1) * width)
-                    for width, first, until in self._spans
+                    for width, first, until in spans
                     if position < until
                 )
         return buckets

@@ -8,7 +8,12 @@ from typing import NamedTuple
 from app.errors import shown
 from app.series.times import END_OF_TIME, format_duration, parse_duration
 
-DEFAULT_TIERS = "10s:15m,1m:3h,30m:7d,1d:400d"
+DEFAULT_TIERS = "10s:6h,1m:400d,30m:800d,1d:1830d"
+# The default where all has to fit in Redis's memory. It is also the least that the tiers above ever
+# shrink to.
+LEAN_TIERS = "10s:15m,1m:3h,30m:7d,1d:400d"
+# Stands for the width of the all-time digest, which holds even the samples that no tier does.
+ALL_TIME_WIDTH = 0
 # How far the clocks of replicas may differ.
 MAX_SKEW = 120
 # The time of samples that no tier keeps; they count towards all time only.
@@ -97,9 +102,9 @@ class Layout:
         """The tiers without the history that has aged out: equal sets read and write the same buckets."""
         return {replace(tier, since=tier.first(now)) for tier in self.tiers if tier.first(now) < tier.until}
 
-    def keeps(self, time: float, now: float) -> bool:
-        """Whether a query over a range can find a sample at `time`."""
-        return any(tier.first(now) <= time < tier.until for tier in self.tiers)
+    def finest(self, time: float, now: float) -> int | None:
+        """The narrowest bucket in which a query over a range can find a sample at `time`, if there is any."""
+        return min((t.resolution for t in self.tiers if t.first(now) <= time < t.until), default=None)
 
     def _storing(self, time: float, now: float) -> list[Tier]:
         return [tier for tier in self.tiers if tier.first(now - tier.grace) <= time < tier.until]
@@ -112,18 +117,24 @@ class Layout:
         width = math.gcd(*resolutions)
         return int(time // width) * width
 
-    def buckets(self, time: int, now: float) -> set[Bucket]:
-        """The stored buckets that a sample at `time` belongs in."""
-        return {Bucket(tier.floor(time), tier.resolution) for tier in self._storing(time, now)}
+    def widths(self, time: int, now: float) -> tuple[int, ...]:
+        """Those of the stored buckets that a sample at `time` belongs in: finest first, all time last."""
+        return (*sorted({tier.resolution for tier in self._storing(time, now)}), ALL_TIME_WIDTH)
 
-    def expiry(self, bucket: Bucket) -> int:
-        """When a stored bucket may be dropped."""
-        retentions = [
-            tier.retention + tier.grace
-            for tier in self.tiers
-            if tier.resolution == bucket.width and tier.since <= bucket.start < tier.until
-        ]
-        return bucket.end + max(retentions, default=0)
+    def expiry(self, width: int, start: int, end: int) -> int:
+        """When the stored buckets of one width from `start` up to `end` may all be dropped."""
+        return max(
+            (
+                min(end, tier.until) + tier.retention + tier.grace
+                for tier in self.tiers
+                if tier.resolution == width and tier.since < end and start < tier.until
+            ),
+            default=0,
+        )
+
+    def beginning_at(self, starts: dict[int, int]) -> "Layout":
+        """Without the buckets of each given width from before a time."""
+        return Layout(tuple(replace(t, since=max(t.since, starts.get(t.resolution, 0))) for t in self.tiers))
 
     def series_expiry(self, last_write: float) -> float:
         """When a series that stays silent has nothing left in any tier."""

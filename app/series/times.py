@@ -77,3 +77,9 @@ def _parse_rfc3339(text: str) -> float:
 def format_time(seconds: float) -> str:
     moment = datetime.fromtimestamp(min(max(seconds, 0), END_OF_TIME), UTC)
     return moment.isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+def format_instant(seconds: float) -> str:
+    """To the millisecond."""
+    moment = datetime.fromtimestamp(min(max(seconds, 0), END_OF_TIME), UTC)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -50,7 +50,7 @@ def _store(settings: Settings, external: Address | None) -> Iterator[Address]:
         yield external
     else:
         with EmbeddedStore(settings.store_dir, settings.max_store_bytes) as embedded:
-            yield Address("server", socket=embedded.socket)
+            yield Address("server", socket=embedded.socket, data_dir=settings.store_dir)
 
 
 async def _check_store(settings: Settings, address: Address) -> None:

@@ -1,6 +1,7 @@
 """From a store URL to a redis-py client, for one server, a Sentinel group or a cluster."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeAlias
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -26,6 +27,7 @@ class Address:
     login: dict[str, str] = field(default_factory=dict, repr=False)
     sentinel_login: dict[str, str] = field(default_factory=dict, repr=False)
     db: int = 0
+    data_dir: Path | None = None  # of the embedded store
 
     def __str__(self) -> str:
         """Where it is, with no credentials."""

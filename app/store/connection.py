@@ -120,22 +120,19 @@ class Connection:
     async def check_writable(self, key: bytes) -> None:
         """Raises StoreError unless the master of this key would take a write now. Changes nothing."""
         probe = [("EVAL", _WRITE_PROBE, 1, key)]
-        _raise_first(await self._send_retrying("check_writable", probe, probe))
+        raise_first(await self._send_retrying("check_writable", probe, probe))
 
-    async def run(self, name: str, calls: Sequence[Call], *, together: bool = False) -> list[Any]:
-        """The reply to each call, or a StoreError in its place.
-
-        `together` applies all the calls or none, where the store is not a cluster.
-        """
+    async def run(self, name: str, calls: Sequence[Call]) -> list[Any]:
+        """The reply to each call, or a StoreError in its place."""
         lua = script(name)
         tails = [(len(keys), *keys, *arguments) for keys, arguments in calls]
         by_hash = [("EVALSHA", lua.sha, *tail) for tail in tails]
         by_source = [("EVAL", lua.source, *tail) for tail in tails]
-        return await self._send_retrying(name, by_hash, by_source, together)
+        return await self._send_retrying(name, by_hash, by_source)
 
-    async def run_all(self, name: str, calls: Sequence[Call], *, together: bool = False) -> list[Any]:
+    async def run_all(self, name: str, calls: Sequence[Call]) -> list[Any]:
         """Like `run`, but raises the first StoreError."""
-        return _raise_first(await self.run(name, calls, together=together))
+        return raise_first(await self.run(name, calls))
 
     async def run_one(self, name: str, keys: Sequence[bytes], *arguments: Argument) -> Any:
         return (await self.run_all(name, [Call(keys, arguments)]))[0]
@@ -160,12 +157,11 @@ class Connection:
         operation: str,
         commands: Sequence[Sequence[Argument]],
         retries: Sequence[Sequence[Argument]],
-        together: bool = False,
     ) -> list[Any]:
         """`retries` has the form that each command takes on its second try."""
-        replies = await self._send(commands, together)
+        replies = await self._send(commands)
         again = [position for position, reply in enumerate(replies) if isinstance(reply, _RETRIED)]
-        retried = await self._send([retries[position] for position in again], together)
+        retried = await self._send([retries[position] for position in again])
         for position, reply in zip(again, retried, strict=True):
             replies[position] = reply
         failed = [position for position, reply in enumerate(replies) if isinstance(reply, Exception)]
@@ -175,15 +171,8 @@ class Connection:
             self._telemetry.store_error(operation, replies[failed[0]].reason)
         return replies
 
-    async def _send(self, commands: Sequence[Sequence[Argument]], together: bool) -> list[Any]:
-        if not commands:
-            return []
-        if not together or isinstance(self._servers, Cluster):
-            return await self._servers.send(commands)
-        *queued, replies = await self._servers.send([("MULTI",), *commands, ("EXEC",)])
-        if isinstance(replies, list):
-            return replies
-        return [next(reply for reply in (*queued, replies) if isinstance(reply, Exception))] * len(commands)
+    async def _send(self, commands: Sequence[Sequence[Argument]]) -> list[Any]:
+        return await self._servers.send(commands) if commands else []
 
     def _reason(self, error: BaseException) -> str:
         text = str(error).strip() or type(error).__name__
@@ -204,7 +193,7 @@ def _as_info(hello: list[Any]) -> dict[str, Any]:
     }
 
 
-def _raise_first(replies: list[Any]) -> list[Any]:
+def raise_first(replies: list[Any]) -> list[Any]:
     for reply in replies:
         if isinstance(reply, StoreError):
             raise reply

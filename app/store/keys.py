@@ -3,7 +3,7 @@
 import binascii
 import itertools
 
-FORMAT = 1
+FORMAT = 2
 DEFAULT_SHARDS = 16
 _SLOTS = 16384
 
@@ -12,27 +12,45 @@ class MetaKeys:
     def __init__(self, prefix: str) -> None:
         # This one name has no version in it: it is where every release looks for the version.
         self.store = f"{prefix}:{{meta}}:store".encode()
-        self.deletions = f"{prefix}:v{FORMAT}:{{meta}}:deletions".encode()
-        self.names = f"{prefix}:v{FORMAT}:{{meta}}:names".encode()
+        # These two are the same in formats 1 and 2, and replicas of both share them during an upgrade.
+        self.deletions = f"{prefix}:v1:{{meta}}:deletions".encode()
+        self.names = f"{prefix}:v1:{{meta}}:names".encode()
+        self.lease = f"{prefix}:v2:{{meta}}:lease".encode()
 
 
 class ShardKeys:
     """The keys of one shard. They share a hash tag, so one script can change them atomically."""
 
     def __init__(self, prefix: str, tag: int) -> None:
-        self._base = base = f"{prefix}:v{FORMAT}:{{{tag}}}:".encode()
-        self._digests, self._parts = base + b"s:", base + b"p:"
-        self.common = [base + name for name in (b"catalog", b"index", b"written", b"due")]
-        self.catalog = self.common[0]
-        self.fence = base + b"fence"
+        self.tag = tag
+        self._base = base = f"{prefix}:v2:{{{tag}}}:".encode()
+        self.state, self.log, self.segments = base + b"state", base + b"log", base + b"segments"
+        self.common = [self.state, self.log, self.segments]
+        self.files = base + b"files"
+        self.format1 = Format1Keys(prefix, tag)
 
-    def digests(self, series_id: bytes) -> bytes:
-        return self._digests + series_id
+    def marker(self, name: bytes) -> bytes:
+        return self._base + b"m:" + name
+
+    def requests(self, group: bytes) -> bytes:
+        return self._base + b"r:" + group
+
+    def file(self, name: str) -> bytes:
+        return self._base + b"f:" + name.encode()
+
+
+class Format1Keys:
+    """What format 1 kept under the same hash tag."""
+
+    def __init__(self, prefix: str, tag: int) -> None:
+        self._base = base = f"{prefix}:v1:{{{tag}}}:".encode()
+        self.common = [base + name for name in (b"catalog", b"index", b"written", b"due")]
+        self.catalog, self.index, self.written, self.due = self.common
+        self.fence = base + b"fence"
 
     def series(self, ids: list[bytes]) -> list[bytes]:
         """The digests key and the parts key of each series."""
-        prefixes = (self._digests, self._parts)
-        return [prefix + series_id for series_id in ids for prefix in prefixes]
+        return [self._base + kind + series_id for series_id in ids for kind in (b"s:", b"p:")]
 
     def marker(self, name: bytes) -> bytes:
         return self._base + b"m:" + name

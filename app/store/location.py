@@ -34,4 +34,4 @@ def visit(settings: Settings, *, create: bool) -> Iterator[Address]:
             path = socket_in(settings.store_dir)
         if path is None:
             raise StartupError(f"a server is just starting on {settings.store_dir}; try again")
-        yield Address("server", socket=path)
+        yield Address("server", socket=path, data_dir=settings.store_dir)

@@ -1,87 +1,187 @@
-"""What all replicas of one store agree on: format, shards, tiers, and the log of deletions."""
+"""What all replicas of one store agree on: the manifest, the log of deletions, and who compacts."""
 
+import asyncio
 import secrets
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from collections.abc import Callable, Sequence
 
 import msgspec
 
-from app.errors import StartupError, shown
-from app.series.tiers import Layout, Tier
+from app.columns.packing import pack, unpack
+from app.errors import shown
+from app.series.tiers import Layout
 from app.store.connection import Connection, StoreError
 from app.store.keys import FORMAT, MetaKeys
+from app.store.manifest import Deletion, Manifest, Upgrade, decode_layout, encode_layout
 
 # A replica cut off for longer than this could bring a deleted series back.
 _DELETIONS_KEPT_MS = 30 * 86400 * 1000
+# In the log, this starts a series key in hex. No selector can start with it.
+_KEY_MARK = "="
 
 
-@dataclass(frozen=True, slots=True)
-class Deletion:
-    epoch: int  # milliseconds since 1970, raised as needed to keep epochs in order
-    selectors: list[str]
+class NoStore(StoreError):
+    """Nothing is stored under this key prefix."""
 
 
 class Meta:
+    """Holds the latest that this process has read. Methods raise StoreError."""
+
+    manifest: Manifest
+    layout: Layout
+
     def __init__(self, connection: Connection, prefix: str) -> None:
         self._connection = connection
         self.keys = MetaKeys(prefix)
-        self._stored_layout = b""
-        self.shards = 0
-        self.layout = Layout(())
+        self.format = 0
+        self.deletions: list[Deletion] = []  # oldest first
+        self.on_refresh: Callable[[], None] | None = None
+        self._revision = b""  # what the store compares before it takes a new manifest
+        self._logged = 0  # the last epoch read from the log
+        self._reads = self._newest_read = 0
+        self._updating = asyncio.Lock()
 
-    async def open(self, shards: int, layout: Layout) -> None:
-        """Read the description, giving a new store this one. Raises StartupError or StoreError."""
-        self.shards, self.layout = shards, layout
-        await self.refresh(starting=True)
+    @property
+    def epoch(self) -> int:
+        """That of the latest deletion."""
+        return self.deletions[-1].epoch if self.deletions else 0
 
-    async def refresh(self, epoch: float = float("inf"), *, starting: bool = False) -> list[Deletion]:
-        """Pick up a change of tiers, and return the deletions after `epoch`."""
+    async def read(self) -> None:
+        """A store of format 1 shows as the manifest that it would get. Raises NoStore, too."""
+        self._reads += 1
+        number, asked_with = self._reads, self._revision
         keys = [self.keys.store, self.keys.deletions]
-        while True:
-            (version, shards, layout), logged = await self._connection.run_one("meta_read", keys, epoch)
-            if version is not None:
-                break
-            # A new store, or one that restarted without its data.
-            await self._write(self.layout, b"")
-        try:
-            self._adopt(version, shards, layout, starting)
-            return [
-                Deletion(int(float(score)), msgspec.json.decode(entry, type=list[str])[1:])
-                for entry, score in zip(logged[::2], logged[1::2], strict=True)
-            ]
-        except (ValueError, TypeError) as error:
-            reason = f"its description under {self.keys.store.decode()} can't be used: {error}"
-            raise (StartupError(f"the store: {reason}") if starting else StoreError(reason)) from None
-
-    def _adopt(self, version: bytes, shards: bytes, layout: bytes, starting: bool) -> None:
-        if version != b"%d" % FORMAT:
-            raise ValueError(
-                f"it has format {shown(version)} and this release knows {FORMAT}; use a newer Ogive"
-            )
-        if int(shards) != self.shards and not starting:
-            raise ValueError(f"it now has {int(shards)} shards; restart this replica")
-        self.shards = int(shards)
-        if layout != self._stored_layout:
-            self.layout = decode_layout(layout)
-            self._stored_layout = layout
-
-    async def change_layout(self, layout: Layout) -> bool:
-        """False if another replica changed it first. Either way, `self.layout` is then the store's."""
-        changed = await self._write(layout, self._stored_layout)
-        await self.refresh()
-        return changed
-
-    async def _write(self, layout: Layout, expected: bytes) -> bool:
-        arguments = (FORMAT, self.shards, encode_layout(layout), expected)
-        return bool(await self._connection.run_one("meta_write", [self.keys.store], *arguments))
-
-    async def log_deletion(self, selectors: Sequence[str], now: float) -> int:
-        # The random first item keeps two deletions of the same series apart.
-        entry = msgspec.json.encode([secrets.token_hex(8), *selectors])
-        keys = [self.keys.deletions]
-        return int(
-            await self._connection.run_one("log_deletion", keys, int(now * 1000), entry, _DELETIONS_KEPT_MS)
+        description, stored, logged = await self._connection.run_one(
+            "meta_read", keys, asked_with, self._logged
         )
+        if number < self._newest_read:  # a later read has overtaken this one
+            return
+        self._newest_read = number
+        version, shards, layout, revision = description
+        if version is None:
+            raise NoStore("it holds no Ogive data under this key prefix")
+        try:
+            if version == b"1":
+                self._adopt(Manifest.empty(int(shards), decode_layout(layout), upgrade=Upgrade()), layout)
+            elif version != b"%d" % FORMAT:
+                raise ValueError(
+                    f"it has format {shown(version)} and this release knows {FORMAT}; use a newer Ogive"
+                )
+            elif revision != asked_with and revision != self._revision:
+                manifest = unpack(stored or b"", Manifest)
+                # Replies can cross, and an older manifest must not replace one that came meanwhile.
+                if asked_with == self._revision or manifest.version > self.manifest.version:
+                    self._adopt(manifest, revision)
+            self._learn([_decode_deletion(*pair) for pair in zip(logged[::2], logged[1::2], strict=True)])
+            if logged:
+                self._logged = max(self._logged, int(float(logged[-1])))
+        except (ValueError, TypeError) as error:
+            raise StoreError(
+                f"its description under {self.keys.store.decode()} can't be used: {error}"
+            ) from None
+        self.format = int(version)
+
+    async def refresh(self) -> None:
+        """Read the latest. If Redis has come back without its data, this begins the store again."""
+        try:
+            await self.read()
+        except NoStore:
+            known = self.manifest
+            await self.create(
+                Manifest.empty(len(known.closed), self.layout, elastic=known.elastic, new=True).changed(
+                    history_url=known.history_url,
+                    born=known.born,
+                    deletions=self.deletions[-1:],
+                    units=known.units,
+                )
+            )
+        if self.format != FORMAT:
+            raise StoreError("it has been put back to format 1; restart this replica to upgrade it")
+        if self.on_refresh:
+            self.on_refresh()
+
+    async def create(self, manifest: Manifest) -> None:
+        """Give an empty store this manifest, unless another replica is first with its own."""
+        await self._write(manifest, "", b"")
+        await self.read()
+
+    async def upgrade(self, now: float) -> None:
+        """Mark a store of format 1 as being of this format. Its series are moved afterwards."""
+        while self.format == 1:
+            await self._write(
+                self.manifest.changed(upgrade=Upgrade(last_seen=now), born=now), "1", self._revision
+            )
+            await self.read()
+
+    async def update(self, change: Callable[[Manifest], Manifest | None]) -> bool:
+        """Apply `change` to the latest manifest. It may be called again, and gives None to give up.
+
+        After a lost reply it sees a manifest that has the change already.
+        """
+        async with self._updating:
+            await self.refresh()
+            while (changed := change(self.manifest)) is not None:
+                revision, version = self._revision, max(self.manifest.version, changed.version) + 1
+                changed = changed.changed(version=version, deletions=self._unapplied(changed))
+                done = await self._write(changed, str(FORMAT), revision)
+                await self.refresh()
+                if done:
+                    return True
+        return False
+
+    def _unapplied(self, manifest: Manifest) -> list[Deletion]:
+        known = {deletion.epoch: deletion for deletion in (*manifest.deletions, *self.deletions)}
+        latest = max(known, default=0)
+        applied = min([latest - 1, *(block.epoch for block in manifest.blocks)])
+        return [known[epoch] for epoch in sorted(known) if epoch > applied]
+
+    async def _write(self, manifest: Manifest, expected_format: str, expected: bytes) -> bool:
+        new = (
+            FORMAT,
+            len(manifest.closed),
+            encode_layout(manifest.layout),
+            secrets.token_hex(8),
+            pack(manifest),
+        )
+        return bool(
+            await self._connection.run_one("meta_write", [self.keys.store], expected_format, expected, *new)
+        )
+
+    def _adopt(self, manifest: Manifest, revision: bytes) -> None:
+        if self._revision and len(manifest.closed) != len(self.manifest.closed):
+            raise ValueError(f"it now has {len(manifest.closed)} shards; restart this replica")
+        if not self._revision or manifest.tiers != self.manifest.tiers:
+            self.layout = manifest.layout
+        if self._revision and self.format == FORMAT and self.manifest.ids[-1] not in manifest.ids:
+            self.deletions, self._logged = [], 0  # they belong to a store that is gone
+        self.manifest, self._revision = manifest, revision
+        self._learn(manifest.deletions)
+
+    def _learn(self, deletions: list[Deletion]) -> None:
+        if deletions:
+            by_epoch = {deletion.epoch: deletion for deletion in (*self.deletions, *deletions)}
+            oldest = self._forgettable(max(by_epoch))
+            self.deletions = [by_epoch[epoch] for epoch in sorted(by_epoch) if epoch > oldest]
+
+    def _forgettable(self, epoch: int) -> int:
+        """Deletions up to this epoch are long past, and have been applied to every block."""
+        return min([epoch - _DELETIONS_KEPT_MS, *(block.epoch for block in self.manifest.blocks)])
+
+    async def log_deletion(self, selectors: Sequence[str], keys: Sequence[bytes], now: float) -> int:
+        """Returns its epoch."""
+        # The random first item keeps two deletions of the same series apart.
+        entry = msgspec.json.encode(
+            [secrets.token_hex(8), *selectors, *(_KEY_MARK + key.hex() for key in keys)]
+        )
+        least = max(int(now * 1000), self.epoch + 1, *(block.epoch + 1 for block in self.manifest.blocks))
+        arguments = (least, entry, self._forgettable(least))
+        return int(await self._connection.run_one("log_deletion", [self.keys.deletions], *arguments))
+
+    async def lease(self, holder: bytes, now: float, seconds: float) -> bool:
+        """Whether `holder` is the one to compact.
+
+        That only saves work: every change is checked on its own.
+        """
+        return bool(await self._connection.run_one("lease", [self.keys.lease], holder, now, now + seconds))
 
     async def claim_names(
         self, kind: str, suffixes: Sequence[str], candidates: Sequence[tuple[str, str]]
@@ -94,13 +194,10 @@ class Meta:
         return [given.decode() for given in reply]
 
 
-def encode_layout(layout: Layout) -> bytes:
-    return msgspec.json.encode([astuple(tier) for tier in layout.tiers])
-
-
-def decode_layout(data: bytes) -> Layout:
-    rows = msgspec.json.decode(data, type=list[tuple[int, int, int, int]])
-    layout = Layout(tuple(Tier(*row) for row in rows))
-    if not layout.current or any(tier.resolution < 1 for tier in layout.tiers):
-        raise ValueError("it lists no usable tiers")
-    return layout
+def _decode_deletion(entry: bytes, score: bytes) -> Deletion:
+    items = msgspec.json.decode(entry, type=list[str])[1:]
+    return Deletion(
+        int(float(score)),
+        [item for item in items if not item.startswith(_KEY_MARK)],
+        [bytes.fromhex(item[1:]) for item in items if item.startswith(_KEY_MARK)],
+    )

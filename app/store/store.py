@@ -1,41 +1,52 @@
-"""The store: parts in, series out."""
+"""The store: a log of segments on each shard, under one manifest."""
 
 import secrets
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, NamedTuple
 
-from app.errors import StartupError
-from app.series.tiers import DEFAULT_TIERS, MAX_SKEW, Layout, Tier, parse_tiers
-from app.series.times import format_time
-from app.settings import Settings
 from app.store.address import Address
 from app.store.connection import Argument, Call, Connection, StoreError
-from app.store.keys import DEFAULT_SHARDS, ShardKeys, shard_keys
+from app.store.keys import ShardKeys, shard_keys
 from app.store.meta import Meta
-from app.store.records import HAS_SPARES, Folder
-from app.telemetry import Telemetry, log
+from app.telemetry import Telemetry
 
-# A writer's marker outlives any outage that its pending parts could wait through.
+# A writer's marker outlives any outage that its waiting samples could last through.
 _WRITER_TTL = 30 * 86400
-# For writes that are no older than any deletion, and so pass every fence.
-UNFENCED = 2**53
+# Each round trip for segments holds Redis for a few milliseconds at most.
+_FETCH_BYTES = 8 << 20
+_TRIMMED_AT_ONCE = 1000
 
 
-class SeriesParts(NamedTuple):
-    id: bytes
-    key: bytes
-    time: float  # now, or its latest sample if that is later
-    parts: list[bytes]
+class Marked(NamedTuple):
+    """Frames that are stored only if the marker is below the sequence number."""
 
-
-class Write(NamedTuple):
-    """Parts for one shard. They are stored only if the marker is below the sequence number."""
-
-    marker: bytes
+    marker: bytes  # a whole key, on the shard that is written to
     sequence: int
     ttl: int
-    series: list[SeriesParts]
+    frames: bytes
+
+
+class Keyed(NamedTuple):
+    """Frames that are stored only if their idempotency key is new. Both hashes are in hex."""
+
+    key: bytes
+    fingerprint: bytes
+    ttl: int
+    frames: bytes
+
+
+class Result(IntEnum):
+    STORED = 0
+    REPEAT = 1
+    CONFLICT = 2  # the key belongs to another request
+    FORMAT1 = 3  # the key is this request's, but format 1's markers say which of its series are stored
+
+
+class Outcome(NamedTuple):
+    result: Result
+    first_stored: int = 0  # of a keyed repeat: deletions from this epoch on came after it
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,131 +56,141 @@ class Fenced:
     epoch: int
 
 
+class Segment(NamedTuple):
+    shard: int
+    number: int  # rises within a shard
+    epoch: int  # it is newer than the deletions up to this one
+    size: int
+    time: float
+
+
+class Listing(NamedTuple):
+    segments: list[Segment]  # those that are not closed, oldest first
+    trimmed: int  # segments up to this number are gone
+    own_sequence: int  # the last of this process's writes that the shard has
+
+
 class Store:
     def __init__(
-        self, address: Address, settings: Settings, telemetry: Telemetry, clock: Callable[[], float]
+        self, address: Address, prefix: str, timeout: float, telemetry: Telemetry, clock: Callable[[], float]
     ) -> None:
-        self.connection = Connection(address, settings.redis_timeout, telemetry)
-        self.meta = Meta(self.connection, settings.key_prefix)
-        self.folder = Folder(settings.compression)
-        self.settings = settings
-        self.telemetry = telemetry
-        self.clock = clock
+        self.connection = Connection(address, timeout, telemetry)
+        self.meta = Meta(self.connection, prefix)
         self.shards: list[ShardKeys] = []
-        # New at each start, so that no two processes share a sequence of parts.
+        # New at each start, so that no two processes share a sequence of writes.
         self.writer = token()
+        self._prefix = prefix
+        self._clock = clock
 
-    async def open(self) -> None:
-        """Connect, and bring the store's tiers in line with the settings. Raises StartupError."""
-        settings = self.settings
-        wanted = parse_tiers(settings.tiers or DEFAULT_TIERS)
-        try:
-            await self.connection.open()
-            await self.meta.open(settings.shards or DEFAULT_SHARDS, Layout(wanted))
-            if settings.shards not in (None, self.meta.shards):
-                raise StartupError(
-                    f"--shards: this store has {self.meta.shards}; to change that, "
-                    "restore a backup into an empty store"
-                )
-            self.shards = shard_keys(settings.key_prefix, self.meta.shards)
-            while settings.tiers and self.meta.layout.current != wanted:
-                await self._change_tiers(wanted)
-        except BaseException as error:
-            await self.connection.close()
-            if isinstance(error, StoreError):
-                raise StartupError(
-                    f"can't use the store at {self.connection.address}: {error.reason}"
-                ) from None
-            raise
+    def find_shards(self) -> None:
+        """Call once the manifest has been read."""
+        self.shards = shard_keys(self._prefix, len(self.meta.manifest.closed))
 
-    async def _change_tiers(self, wanted: tuple[Tier, ...]) -> None:
-        old, now = self.meta.layout, self.clock()
-        if await self.is_empty():
-            await self.meta.change_layout(Layout(wanted))
-            return
-        switch = now + self.settings.max_future + MAX_SKEW
-        if await self.meta.change_layout(old.changed_to(wanted, now, switch)):
-            log.warning(
-                "tiers changed from %s to %s; new resolutions begin at %s, and earlier samples "
-                "keep their buckets until those expire",
-                *(old, self.meta.layout, format_time(switch)),
-            )
+    def shard_of(self, hashed: bytes) -> int:
+        """The shard of anything that is named by a hash in hex."""
+        return int(hashed[:8], 16) % len(self.shards)
 
-    async def is_empty(self) -> bool:
-        return not any([await self.connection.command("EXISTS", shard.catalog) for shard in self.shards])
+    @property
+    def own_shard(self) -> int:
+        return self.shard_of(self.writer)
 
-    def shard_of(self, series_id: bytes) -> int:
-        return int(series_id[:8], 16) % len(self.shards)
+    def own_write(self, sequence: int, frames: bytes) -> Marked:
+        """The next in this process's sequence. Those before it must be stored, or be in the same call."""
+        return Marked(self.shards[self.own_shard].marker(self.writer), sequence, _WRITER_TTL, frames)
 
-    def by_shard(self, ids: Iterable[bytes]) -> dict[int, list[bytes]]:
-        shards: dict[int, list[bytes]] = {}
-        for series_id in ids:
-            shards.setdefault(self.shard_of(series_id), []).append(series_id)
-        return shards
-
-    def own_write(self, sequence: int, series: list[SeriesParts]) -> Write:
-        """The next in this process's sequence for a shard. The one before must have been stored."""
-        return Write(self.writer, sequence, _WRITER_TTL, series)
+    def stamp(self, shard: int, epoch: int) -> list[Argument]:
+        """What a script needs in order to add a segment."""
+        return [epoch, repr(self._clock()), self.meta.manifest.closed[shard]]
 
     async def write(
-        self, writes: dict[int, list[Write]], epoch: int, *, together: bool = False
-    ) -> dict[int, list[int] | Fenced | StoreError]:
-        """Per shard: for each write whether it was new; or why none was stored."""
-        due = self.clock() + self.settings.compaction_interval
+        self, writes: dict[int, list[Marked | Keyed]], epoch: int, *, fenced: bool
+    ) -> dict[int, list[Outcome] | Fenced | StoreError]:
+        """Add at most one segment to each shard. For each, what became of its writes, or why none was stored.
+
+        With `fenced`, the writes may be older than deletions after `epoch`, and are refused if there are any.
+        """
+        upgrade = self.meta.manifest.upgrade
+        beside_format1 = upgrade is not None and upgrade.last_seen is not None
         calls = []
         for number, group in writes.items():
             shard = self.shards[number]
-            keys = [*shard.common, shard.fence]
-            arguments: list[Argument] = [epoch, due, token()]
+            keys, arguments = (
+                list(shard.common),
+                [*self.stamp(number, epoch), int(fenced), int(beside_format1)],
+            )
             for write in group:
-                keys += (shard.marker(write.marker), *shard.series([series.id for series in write.series]))
-                arguments += (write.sequence, write.ttl, len(write.series))
-                for series_id, key, time, parts in write.series:
-                    arguments += (series_id, key, time, len(parts), *parts)
+                if isinstance(write, Marked):
+                    keys.append(write.marker)
+                    arguments += ("marked", write.sequence, "", write.ttl, write.frames)
+                else:
+                    keys += (shard.requests(write.key[8:11]), shard.format1.claim(write.key))
+                    arguments += ("keyed", write.key, write.fingerprint, write.ttl, write.frames)
             calls.append(Call(keys, arguments))
-        replies = await self.connection.run("write", calls, together=together)
-        return {number: self._outcome(reply) for number, reply in zip(writes, replies, strict=True)}
+        return dict(zip(writes, map(_outcomes, await self.connection.run("write", calls)), strict=True))
 
-    def _outcome(self, reply: Any) -> list[int] | Fenced | StoreError:
-        if isinstance(reply, StoreError):
-            return reply
-        if reply[0]:
-            return Fenced(reply[0])
-        if reply[2]:
-            self.telemetry.damage(f"a parts key is not a list, so {reply[2]} new parts could not be stored")
-        return list(reply[1])
-
-    async def claim_requests(
-        self, claims: Sequence[tuple[bytes, bytes]], ttl: int
-    ) -> list[bytes | StoreError]:
-        """For each (hashed idempotency key, fingerprint), the fingerprint that first used the key."""
-        shards: dict[int, list[int]] = {}
-        for position, (name, _) in enumerate(claims):
-            shards.setdefault(self.shard_of(name), []).append(position)
+    async def listings(self, closed: Sequence[int]) -> list[Listing | StoreError]:
+        """For each shard, its segments after the given number."""
         calls = [
-            Call(
-                [self.shards[number].claim(claims[p][0]) for p in chosen],
-                [ttl, *(claims[p][1] for p in chosen)],
-            )
-            for number, chosen in shards.items()
+            Call([*shard.common, shard.marker(self.writer)], [after])
+            for shard, after in zip(self.shards, closed, strict=True)
         ]
-        owners: dict[int, bytes | StoreError] = {}
-        for chosen, reply in zip(
-            shards.values(), await self.connection.run("claim_requests", calls), strict=True
-        ):
-            owners.update(
-                zip(chosen, [reply] * len(chosen) if isinstance(reply, StoreError) else reply, strict=True)
-            )
-        return [owners[position] for position in range(len(claims))]
+        return [_listing(*pair) for pair in enumerate(await self.connection.run("list_segments", calls))]
 
-    async def read(self, shards: dict[int, list[bytes]], fields: list[bytes]) -> list[list[Any] | StoreError]:
-        """Per shard, the reply of lua/read.lua for those series."""
-        fields = [*fields, HAS_SPARES]
-        calls = [
-            Call([self.shards[number].marker(self.writer), *self.shards[number].series(ids)], fields)
-            for number, ids in shards.items()
+    async def fetch(self, segments: Sequence[Segment]) -> list[bytes | StoreError | None]:
+        """The bytes of each; None for one that is gone."""
+        found: list[bytes | StoreError | None] = []
+        commands: list[Sequence[Argument]] = []
+        size = 0
+        for position, segment in enumerate(segments, 1):
+            commands.append(("HGET", self.shards[segment.shard].segments, segment.number))
+            size += segment.size
+            if size >= _FETCH_BYTES or position == len(segments):
+                found += await self.connection.commands(commands)
+                commands, size = [], 0
+                if all(isinstance(reply, StoreError) for reply in found):  # one time-out is enough
+                    return found + [found[0]] * (len(segments) - position)
+        return found
+
+    async def trim(self, closed: dict[int, int]) -> None:
+        """Remove each shard's segments up to a number. Raises StoreError."""
+        while closed:
+            calls = [
+                Call(self.shards[shard].common, [last, _TRIMMED_AT_ONCE]) for shard, last in closed.items()
+            ]
+            removed = await self.connection.run_all("trim", calls)
+            closed = {
+                shard: closed[shard]
+                for shard, n in zip(closed, removed, strict=True)
+                if n == _TRIMMED_AT_ONCE
+            }
+
+    async def delete(self, selectors: Sequence[str] = (), keys: Sequence[bytes] = ()) -> None:
+        """Hide all that is stored of some series, and fence off the writers that don't know yet."""
+        epoch = await self.meta.log_deletion(selectors, keys, self._clock())
+        await self.meta.refresh()
+        await self.connection.run_all("fence", [Call([shard.state], [epoch]) for shard in self.shards])
+
+
+def _outcomes(reply: Any) -> list[Outcome] | Fenced | StoreError:
+    if isinstance(reply, StoreError):
+        return reply
+    if reply[0]:
+        return Fenced(reply[0])
+    return [Outcome(Result(result), first_stored) for result, first_stored in reply[1]]
+
+
+def _listing(shard: int, reply: Any) -> Listing | StoreError:
+    if isinstance(reply, StoreError):
+        return reply
+    trimmed, sequence, entries = reply
+    try:
+        segments = [
+            Segment(shard, int(number), int(epoch), int(size), float(time))
+            for number, epoch, size, time in map(bytes.split, entries)
         ]
-        return await self.connection.run("read", calls)
+        return Listing(segments, int(trimmed or 0), sequence)
+    except ValueError:
+        return StoreError(f"the log of shard {shard} is damaged")
 
 
 def token() -> bytes:

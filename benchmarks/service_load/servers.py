@@ -61,9 +61,7 @@ class PinnedOgive(Ogive):
         _await(lambda: not self.own("ogive_head_bytes"), "the snapshot")
 
     def await_compaction(self) -> None:
-        self.await_snapshot()
-        store = self.store
-        _await(lambda: next(store.scan_iter("*:p:*", 10_000), None) is None, "compaction")
+        self.http.post("/v1/compact").raise_for_status()
 
     def stored(self, match: str) -> float:
         """The count that a restart finds."""

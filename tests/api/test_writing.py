@@ -176,7 +176,7 @@ def test_a_table_answer_says_what_was_too_old_and_what_was_assumed(replica):
     body = "time,ms é,city\n2001-01-01 10:00:00,1,Orléans\n2027-01-15 10:00:00,2,Nice\n".encode("cp1252")
     params = {"name": "m", "time_column": "time", "label_column": "city"}
     response = replica.post(body, params=params, headers={"content-type": "text/csv"})
-    assert response.json() == {"accepted": 2, "all_time_only": 1}
+    assert response.json() == {"accepted": 2, "all_time_only": 1, "coarse": 1, "coarse_resolution": 1800}
     assert "Windows-1252" in response.headers["ogive-note"] and "UTC" in response.headers["ogive-note"]
 
 

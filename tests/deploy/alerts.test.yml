@@ -95,3 +95,22 @@ tests:
           - {labels: '{alertname="OgiveSamplesRefused",reason="max_series"}', value: 1}
           - {labels: '{alertname="OgiveStatsdLinesDropped",reason="malformed"}', value: 1}
           - {labels: '{alertname="OgiveDamagedValues"}', value: 1}
+
+  - name: a store near its limit, a history that is away and one over its budget are reported
+    interval: 1m
+    input_series:
+      - {series: 'ogive_store_memory_bytes{instance="a"}', values: 90x40}
+      - {series: 'ogive_store_max_memory_bytes{instance="a"}', values: 100x40}
+      - {series: 'ogive_store_memory_bytes{instance="unlimited"}', values: 90x40}
+      - {series: 'ogive_store_max_memory_bytes{instance="unlimited"}', values: 0x40}
+      - {series: 'ogive_history_up{instance="a"}', values: 0x40}
+      - {series: 'ogive_history_bytes{instance="a",place="history"}', values: 100x40}
+      - {series: 'ogive_history_bytes{instance="a",place="redis"}', values: 20x40}
+      - {series: 'ogive_history_max_bytes{instance="a"}', values: 100x40}
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 35m
+        exp_samples:
+          - {labels: '{alertname="OgiveStoreMemory",instance="a"}', value: 1}
+          - {labels: '{alertname="OgiveHistoryDown",instance="a"}', value: 1}
+          - {labels: '{alertname="OgiveHistoryOverBudget",instance="a"}', value: 1}

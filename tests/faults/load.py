@@ -89,6 +89,7 @@ class Load:
             [
                 ("query", "/v1/quantile?match=m"),
                 ("query", "/v1/quantile?match=m&window=1h"),
+                ("query", "/v1/quantile?match=m&window=1h&by=id"),
                 ("scrape", "/metrics?match=m"),
             ]
         )

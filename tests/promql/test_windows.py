@@ -88,7 +88,10 @@ def test_pieces_are_disjoint_and_cover_each_window_after_a_change_of_tiers(seed)
     windows = plan_windows(Select((), 0, "rate", width), times, layout, now, Settings(), with_idle=seed % 2)
     buckets = windows.plan.buckets
     assert all(a.end <= b.start for a, b in itertools.pairwise(buckets))
-    assert all(bucket in layout.buckets(bucket.start, now) for bucket in buckets)
+    assert all(
+        bucket.start % bucket.width == 0 and bucket.width in layout.widths(bucket.start, now)
+        for bucket in buckets
+    )
     piece_ends = dict(zip(windows.plan.steps, (bucket.end for bucket in buckets), strict=True))
     assert windows.answerable.all()
     for time, first, stop in zip(times, windows.first, windows.stop, strict=True):

@@ -88,7 +88,7 @@ def test_plans_find_each_kept_sample_once_whatever_the_tiers_were():
             assert changed.current == wanted
             later = now + rng.randint(0, 300)
             for time in range(int(now) - 3000, int(now) + 20, 37):
-                assert changed.keeps(time, later) or not layout.keeps(time, later)
+                assert changed.finest(time, later) or not layout.finest(time, later)
             now, layout = later, changed
         start = now - rng.uniform(1, 3000)
         end = rng.uniform(start + 0.5, now)
@@ -97,9 +97,9 @@ def test_plans_find_each_kept_sample_once_whatever_the_tiers_were():
         )
         assert all(a.end <= b.start for a, b in itertools.pairwise(plan.buckets))
         for time in (rng.uniform(start, end) for _ in range(30)):
-            if layout.keeps(time, now):
+            if layout.finest(time, now):
                 filed = layout.head_time(time, now)
                 position = plan.position(filed)
-                assert plan.buckets[position] in layout.buckets(filed, now)
+                assert plan.buckets[position].width in layout.widths(filed, now)
                 assert plan.start <= time < plan.end
                 assert plan.step is None or 0 <= time - plan.steps[position] < plan.step

@@ -139,8 +139,7 @@ def test_workers_share_the_embedded_store_and_end_with_their_parent(serve):
     def ask(method, path, **options):
         return httpx.request(method, server.url + path, trust_env=False, verify=False, **options)
 
-    workers = set()
-    wait_until(lambda: workers.add('worker="0"' in ask("GET", "/metrics").text) or len(workers) == 2, 60)
+    wait_until(lambda: len(re.findall(r"^ogive_worker_up.* 1$", ask("GET", "/metrics").text, re.M)) == 2, 60)
     for _ in range(20):
         ask("POST", "/v1/samples", json={"name": "m", "value": 1})
     assert server.stop() == 0

@@ -26,8 +26,10 @@ def test_replicas_share_one_store(run, serve, program, topology):
         server.http.post("/v1/samples", json=samples, headers={"idempotency-key": "k"}).raise_for_status()
     wait_until(lambda: first.count("m") == second.count("m", window="5m") == 600)
     nodes = store.nodes if topology == "cluster" else [getattr(store, "master", store)]
-    wait_until(lambda: not any(list(node.client.scan_iter("*:p:*")) for node in nodes), what="compaction")
-    assert all(node.client.dbsize() > 4 for node in nodes)
+    for n in range(30):  # keyed requests spread over the shards, and so over a cluster's masters
+        first.write("other", [1], headers={"idempotency-key": f"other {n}"})
+    first.http.post("/v1/compact").raise_for_status()
+    assert all(node.client.dbsize() > 2 for node in nodes)
     assert second.http.get("/metrics", params={"match": "m"}).text.count("m_count 600\n") == 1
 
     second.http.post("/v1/samples", json=samples).raise_for_status()

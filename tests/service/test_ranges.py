@@ -4,6 +4,7 @@ import pytest
 from app.series.times import format_time
 from benchmarks.service_load.retention import simulate
 from tests.support.rig import START
+from tests.support.truth import rank_error
 
 DAY = 86400
 
@@ -12,12 +13,14 @@ def steps(answer):
     return [(result["time"], result["count"]) for result in answer["results"]]
 
 
-@pytest.mark.parametrize("stage", ["head", "parts", "folded"])
+@pytest.mark.parametrize("stage", ["head", "segments", "closed", "compacted"])
 def test_samples_land_in_their_own_buckets_in_any_order(replica, stage):
     for count, age in enumerate((5, 30 * DAY, 65, 2 * DAY, 3600, 5), 1):
         replica.write("m", [age] * count, timestamp=START - age)
     assert replica.write("m", [0], timestamp=START - 500 * DAY) == {"accepted": 1, "all_time_only": 1}
-    {"head": list, "parts": replica.flush, "folded": replica.settle}[stage]()
+    {"head": list, "segments": replica.flush, "closed": replica.settle, "compacted": replica.compact_all}[
+        stage
+    ]()
     assert replica.count("m") == 22
     assert [replica.count("m", window=w) for w in ("30s", "5m", "2h", "3d", "2y")] == [7, 10, 15, 19, 21]
     assert replica.count("m", from_=START - 3600, to=START - 10) == 8
@@ -39,45 +42,53 @@ def test_the_answer_says_what_was_really_covered(replica):
     assert replica.count("m", from_=0, to="9000-01-01T00:00:00Z") == 1
 
 
-def test_compaction_changes_no_answer(rig, replica):
-    rng = np.random.default_rng(4)
-    for _ in range(2):
-        for _ in range(3):
-            rig.now += 4
-            for host in "abc":
-                replica.write("m", rng.lognormal(3, 1, 3000), labels={"host": host})
+def test_compaction_keeps_totals_exact_and_quantiles_accurate(rig, replica):
+    rng, sent = np.random.default_rng(4), []
+    queries = [{}, {"by": "host"}, {"from_": START, "to": START + 70, "step": "10s"}]
+
+    def totals():
+        answers = [replica.get(match="m", **params)["results"] for params in queries]
+        return [[r[name] for name in ("series", "count", "sum", "min", "max")] for rs in answers for r in rs]
+
+    for stage in (replica.settle, replica.compact_all):
+        for host in "abcabcabca":
+            rig.now += 1.3
+            sent += (values := np.round(rng.lognormal(3, 1, 3000) * 1024) / 1024).tolist()
+            replica.write("m", values, labels={"host": host})
             replica.flush()
-        replica.write("m", rng.lognormal(3, 1, 3000), labels={"host": "a"})
-        queries = [{}, {"by": "host"}, {"from_": START, "to": START + 70, "step": "10s"}]
-        before = [replica.get(match="m", **params) for params in queries]
-        replica.settle()
-        assert rig.names("*:p:*") == []
-        assert [replica.get(match="m", **params) for params in queries] == before
+        before = totals()
+        stage()
+        assert rig.names("*:segments") == [] and totals() == before
+        quantiles = replica.get(match="m")["results"][0]["quantiles"]
+        assert max(rank_error(np.sort(sent), float(q), value) for q, value in quantiles.items()) < 0.002
 
 
-def test_a_backfill_with_more_parts_than_one_fold_takes(rig):
+def test_a_backfill_of_many_buckets(rig):
     replica = rig.replica(tiers="1s:3h")
     replica.post([{"name": "m", "value": age, "timestamp": START - age} for age in range(1, 5001)])
     replica.settle()
-    assert rig.names("*:p:*") == []
+    assert rig.names("*:segments") == []
     answer = replica.get(match="m", from_=START - 5000, to=START, step="1s")
     assert [result["max"] for result in answer["results"]] == list(range(5000, 0, -1))
 
 
 def test_storage_is_bounded_and_a_silent_series_ends_with_its_retention(rig):
-    replica, fields = rig.replica(tiers="10s:1m,1m:10m", shards=1), []
-    for _ in range(400):
+    replica, sizes = rig.replica(tiers="10s:1m,1m:10m", shards=1), []
+    for _ in range(160):
         replica.write("m", [1], labels={"a": "b"})
         replica.settle()
-        fields.append(rig.redis.hlen(rig.names("*:s:*")[0]))
-    assert max(fields[200:]) <= max(fields[:200]) < 50
+        sizes.append(len(replica.manifest.blocks))
+    assert max(sizes[80:]) <= max(sizes[:80]) + 2 < 30
+    assert "m_count" in replica.ask("/metrics").text
     rig.now += 500
     replica.compact()
-    assert replica.count("m") == 400
-    rig.now += 400
-    replica.compact()
-    assert replica.count("m") == 0
-    assert [key for key in rig.names("v1:*") if b":m:" not in key] == []
+    assert replica.count("m") == 160
+    for _ in range(2):
+        rig.now += 400
+        replica.compact()
+    assert replica.count("m") == 0 and replica.get("/v1/series")["total"] == 0
+    left = {key.split(b":")[3] for key in rig.names("v?:*")}
+    assert left == {b"m", b"state", b"lease"}
 
 
 def test_idle_series_leave_memory_and_the_scrape_but_not_queries(rig):
@@ -109,12 +120,46 @@ def test_changing_the_tiers_loses_nothing(rig, replica, caplog):
     answer = changed.get(match="m", window="1m", step="7s")
     assert (answer["step"], len(answer["results"])) == (7, 1)
     rig.now += 10 * DAY
-    changed.compact()
+    changed.compact_all()
     assert rig.replica().count("m", window="60d") == 4
 
 
 def test_a_month_of_compaction_costs_little_accuracy(rig):
-    sizes, errors = simulate(rig, days=30, interval=4 * 3600, size=2000, seed=1)
+    errors = simulate(rig.keeper(), days=30, interval=12 * 3600, size=6000, seed=1).errors
     direct = np.mean(errors.pop("one digest fed directly"))
     assert all(np.mean(row) <= 3 * direct for row in errors.values())
-    assert sizes[30][0] - sizes[10][0] <= 20 + 5  # a bucket a day, and a few that wait for the next trim
+
+
+def test_the_default_tiers_answer_for_old_minutes_and_local_days(rig):
+    replica = rig.keeper()
+    incident, old_run, tokyo_day = START - DAY + 54_000, START - 40 * DAY + 600, START - 39 * DAY - 9 * 3600
+    for minute in range(-10, 15):
+        replica.write("m", [1000 if 0 <= minute < 5 else 10], timestamp=incident + 60 * minute)
+    for minute, value in enumerate((50, 50, 900, 50)):
+        replica.write("run", [value], timestamp=old_run + 60 * minute)
+    for offset, value in ((-1, 7000), (0, 10), (DAY - 1, 20), (DAY, 7000)):
+        replica.write("day", [value], timestamp=tokyo_day + offset)
+    for stage in (list, replica.compact_all):
+        stage()
+        answer = replica.get(match="m", from_=incident, to=incident + 300)
+        assert (answer["results"][0]["count"], answer["results"][0]["min"], answer["range_widened"]) == (
+            5,
+            1000,
+            False,
+        )
+        answer = replica.get(match="run", from_=old_run, to=old_run + 240, step="1m")
+        assert [result["max"] for result in answer["results"]] == [50, 50, 900, 50]
+        [result] = replica.get(match="day", from_=tokyo_day, to=tokyo_day + DAY)["results"]
+        assert (result["count"], result["max"]) == (2, 20)
+    assert replica.write("m", [1], timestamp=START - 500 * DAY) == {
+        "accepted": 1,
+        "coarse": 1,
+        "coarse_resolution": 1800,
+    }
+
+
+def test_finer_tiers_never_turn_a_widened_step_into_a_refusal(rig):
+    replica = rig.keeper(max_query_results=500)
+    replica.write("m", [1])
+    steps = [replica.get(match="m", window=window, step="1m")["step"] for window in ("6h", "2d", "30d")]
+    assert steps == [60, 1800, DAY]

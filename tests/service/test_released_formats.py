@@ -8,22 +8,25 @@ from pathlib import Path
 
 import pytest
 
-from app.store import backup
 from tests.support.rig import START
 
 FIXTURES = Path(__file__).with_name("fixtures")
 
 
-def load_store(rig):
+def load_store_keys(rig):
     for line in (FIXTURES / "store-v1.ndjson").read_text().splitlines():
         command, key, *arguments = (word.encode("latin-1") for word in json.loads(line))
         rig.redis.execute_command(command.decode(), key.replace(b"ogive", rig.prefix.encode(), 1), *arguments)
+
+
+def load_store(rig):
+    load_store_keys(rig)
     return rig.replica()
 
 
 def load_backup(rig):
     replica = rig.replica()
-    rig.run(backup.restore(replica.service.store, FIXTURES / "backup-v1.bin"))
+    replica.restore(FIXTURES / "backup-v1.bin")
     return replica
 
 

@@ -5,6 +5,8 @@ import secrets
 
 import httpx
 
+from app.history.backup import back_up
+from app.history.restore import restore
 from app.main import create_app
 from app.service import Service
 from app.settings import Settings
@@ -14,7 +16,8 @@ START = 1_800_057_600  # a midnight, so that every tier's buckets begin here
 
 
 class Rig:
-    def __init__(self, redis):
+    def __init__(self, redis, folder=None):
+        self.folder = folder
         self.redis = redis.client
         self.url = redis.url
         self.prefix = "t" + secrets.token_hex(4)
@@ -24,17 +27,28 @@ class Rig:
         self._replicas = []
 
     def replica(self, url=None, **settings):
-        settings = Settings(**{"key_prefix": self.prefix, "shutdown_timeout": "1s"} | settings)
+        usual = {"key_prefix": self.prefix, "shutdown_timeout": "1s", "compaction_interval": "15s"}
+        settings = Settings(**usual | settings)
         service = self.run(Service(settings, parse_address(url or self.url), lambda: self.now).open())
         self._replicas.append(Replica(self, service))
         return self._replicas[-1]
+
+    def keeper(self, url=None, **settings):
+        """A replica whose blocks go to a folder, and which so gets the full default tiers."""
+        return self.replica(url, history_url=self.folder.as_uri(), **settings)
+
+    def files(self, pattern="*/*"):
+        return sorted((self.folder / self.prefix).glob(pattern))
+
+    def lose_redis(self):
+        self.redis.delete(*self.names())
 
     def names(self, pattern="*"):
         return sorted(self.redis.scan_iter(f"{self.prefix}:{pattern}", count=1000))
 
     def close(self):
         for replica in self._replicas:
-            self.run(replica.service.store.connection.close())
+            self.run(replica.service.opened.close())
         self.run(self.loop.shutdown_default_executor())
         self.loop.close()
 
@@ -74,10 +88,34 @@ class Replica:
         return self.rig.run(self.service.snapshotter.flush())
 
     def compact(self):
+        """Do the background work that is due, unless another replica has the lease."""
         self.rig.run(self.service.compactor.run())
 
+    def compact_all(self, **params):
+        response = self.request("POST", "/v1/compact", params=params)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def back_up(self, path):
+        return self.rig.run(
+            back_up(self.service.opened, path, self.service.settings.compression, self.rig.now)
+        )
+
+    def restore(self, path, **options):
+        return self.rig.run(
+            restore(self.service.opened, self.service.compactor, path, self.rig.now, **options)
+        )
+
+    def delete(self, match):
+        return self.request("DELETE", "/v1/series", params={"match": match}).json()
+
+    @property
+    def manifest(self):
+        self.rig.run(self.service.store.meta.refresh())
+        return self.service.store.meta.manifest
+
     def settle(self):
-        """Store and fold all that has been written."""
+        """Store all that has been written, and put it into blocks."""
         assert self.flush()
         self.rig.now += self.service.settings.compaction_interval
         self.compact()

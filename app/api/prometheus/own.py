@@ -52,6 +52,7 @@ def own_metrics(service: Service) -> list[_Metric]:
     refused = Counter(dict.fromkeys((("write", code) for code in _WRITE_REFUSALS), 0))
     refused.update(counts.refused)
     errors = {"write": 0, "read": 0, "meta_read": 0, "swap": 0} | counts.store_errors
+    manifest, history_up = service.store.meta.manifest, service.compactor.access.problem is None
     metrics: list[_Metric] = [
         ("ogive_samples_accepted", "counter", "Values accepted.", counts.samples_accepted),
         (
@@ -69,12 +70,12 @@ def own_metrics(service: Service) -> list[_Metric]:
             "StatsD lines not taken.",
             _by("reason", counts.statsd_dropped),
         ),
-        ("ogive_active_series", "gauge", "Series in this process's memory.", len(service.head.series)),
+        ("ogive_active_series", "gauge", "Series in this process's memory.", len(service.active)),
         (
             "ogive_head_bytes",
             "gauge",
             "Memory of the samples that wait for the store.",
-            service.head.bytes,
+            service.head.nbytes,
         ),
         ("ogive_snapshots", "counter", "Complete snapshots.", counts.snapshots),
         (
@@ -89,13 +90,38 @@ def own_metrics(service: Service) -> list[_Metric]:
             "Writes to the store for durable requests.",
             counts.durable_commits,
         ),
-        ("ogive_parts_folded", "counter", "Parts that this process compacted.", counts.parts_folded),
-        ("ogive_store_up", "gauge", "Whether the store answered the last poll.", int(counts.store_up)),
+        (
+            "ogive_parts_folded",
+            "counter",
+            "Rows of segments that this process put into blocks.",
+            counts.parts_folded,
+        ),
+        ("ogive_store_up", "gauge", "Whether the store took writes at the last poll.", int(counts.store_up)),
         ("ogive_store_errors", "counter", "Failed round trips to the store.", _by("operation", errors)),
         ("ogive_damaged_values", "counter", "Times a damaged stored value was met.", counts.damaged_values),
         ("ogive_heavy_queries", "gauge", "Heavy queries under way.", service.query_budget.heavy),
+        ("ogive_history_up", "gauge", "Whether the history worked when last used.", int(history_up)),
+        ("ogive_history_errors", "counter", "Failed reads and writes of the history.", counts.history_errors),
+        (
+            "ogive_history_bytes",
+            "gauge",
+            "Size of the blocks, by where they are.",
+            _by(
+                "place",
+                {
+                    "history": manifest.block_bytes(in_redis=False),
+                    "redis": manifest.block_bytes(in_redis=True),
+                },
+            ),
+        ),
+        ("ogive_history_max_bytes", "gauge", "The budget for blocks.", service.settings.max_history_bytes),
+        ("ogive_cache_bytes", "gauge", "Memory of the query cache.", service.engine.cache_bytes),
         ("process_cpu_seconds", "counter", "CPU time of this process.", time.process_time()),
     ]
+    if counts.store_memory:
+        used, limit = counts.store_memory
+        metrics.append(("ogive_store_memory_bytes", "gauge", "Memory that Redis uses.", used))
+        metrics.append(("ogive_store_max_memory_bytes", "gauge", "Its limit, or 0 if it has none.", limit))
     for (name, description), counter in sorted(counts.counters.items()):
         labelled = [
             (",".join(f'{k}="{escape(v)}"' for k, v in pairs), float(n)) for pairs, n in counter.items()

@@ -8,11 +8,12 @@ import msgspec
 import numpy as np
 from fastapi import Response
 
-from app.api.responses import json_response, plain
+from app.api.responses import json_response
 from app.pacing import Pacer
 from app.promql.arrays import Floats
 from app.promql.session import NativeHistograms, Result, Series
 from app.promql.vector import Labels
+from app.query.statistics import plain
 
 _POINTS_AT_ONCE = 2048
 # How a native bucket treats its bounds.

@@ -18,15 +18,14 @@ from app.api.prometheus.own import render_own
 from app.api.routing import Route
 from app.pacing import Pacer
 from app.query.engine import Query
-from app.query.selection import Grouping
+from app.query.selection import Grouping, group_labels
 from app.series.identity import NAME
 from app.series.selector import EVERYTHING
 from app.series.times import parse_duration
 from app.service import Service
 from app.store.connection import StoreError
-from app.store.records import Totals
 
-_Row: TypeAlias = tuple[dict[str, str], list[float], Totals]
+_Row: TypeAlias = tuple[dict[str, str], list[float], list[float]]  # labels; quantiles; count, sum, minimum
 _CACHED_LABELS = 4096
 _COMPRESS_FROM = 1 << 16
 # Shares of the scraper's time-out: for storing the head first, for that and reading the series together,
@@ -93,32 +92,37 @@ async def _summaries(
 
     A series that can't be read in full is left out: a lower `_count` would look like a reset.
     """
-    points, nothing = np.array(quantiles), [math.nan] * len(quantiles)
     rows: dict[str, deque[_Row]] = defaultdict(deque)
     label_names: set[str] = set()
     with service.scrape_budget.ticket(request.is_disconnected) as ticket:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(service.flush_for_scrape(), _scraper_timeout(request) * _FLUSH_SHARE)
         answer = await service.engine.scrape(query, ticket, math.ceil(len(quantiles) / 10))
-        async for group in answer.groups:
-            if group.complete and group.totals[0]:
-                digest = next(iter(group.digests.values()), None)
-                values = nothing if digest is None else digest.quantile(points).tolist()
-                rows[group.labels.pop(NAME)].append((group.labels, values, group.totals))
-                label_names.update(group.labels)
+        assert answer.totals is not None
+        table, pacer = answer.table, Pacer()
+        # A group that has no samples in the window has no row, and its quantiles are NaN.
+        values = np.full((len(table.group_keys), len(quantiles)), math.nan)
+        values[np.diff(table.bounds) > 0] = (await asyncio.to_thread(table.summary, np.array(quantiles)))[
+            :, 4:
+        ]
+        for key, row, row_totals in zip(table.group_keys, values, answer.totals, strict=True):
+            labels = group_labels(key)
+            rows[labels.pop(NAME)].append((labels, row.tolist(), row_totals.tolist()))
+            label_names.update(labels)
+            if pacer.due():
+                await pacer.pause()
         try:
             metric_names = await exposed_names(service.store.meta, METRIC, rows)
             exposed = await exposed_names(service.store.meta, LABEL, label_names)
         except StoreError:
             return [], True
         text: list[str] = []
-        pacer = Pacer()
         written = lru_cache(_CACHED_LABELS)(lambda pair: f'{exposed[pair[0]]}="{escape(pair[1])}"')
         for name, series in rows.items():
             summary = Summary(metric_names[name], name, quantiles)
             while series:  # freed as it goes, since freeing it all at once would hold the loop
-                labels, values, totals = series.popleft()
-                summary.add(",".join(map(written, labels.items())), values, *totals)
+                labels, figures, totals = series.popleft()
+                summary.add(",".join(map(written, labels.items())), figures, *totals)
                 if pacer.due():
                     await pacer.pause()
             text += summary.render(form)

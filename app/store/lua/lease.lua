@@ -1,6 +1,12 @@
 #!lua flags=allow-oom
--- Hands out series that are due for compaction. The lease only saves work: the swap checks versions.
--- ARGV: now, end of the lease, how many.
-local ids = redis.call('ZRANGEBYSCORE', due, '-inf', ARGV[1], 'LIMIT', 0, ARGV[3])
-for _, id in ipairs(ids) do redis.call('ZADD', due, ARGV[2], id) end
-return ids
+-- Gives the caller the lease unless another holds it. Reply: 1 if the caller has it.
+-- KEYS: lease. ARGV: the caller, now, the end of the lease.
+local holder, ends = unpack(redis.call('HMGET', KEYS[1], 'holder', 'ends'))
+local now, wanted = tonumber(ARGV[2]), tonumber(ARGV[3])
+ends = tonumber(ends) or 0
+if holder ~= ARGV[1] and ends > now then return 0 end
+-- Each renewal is a write to sync, so it waits until half of the lease has gone.
+if holder ~= ARGV[1] or ends < (now + wanted) / 2 or wanted <= now then
+  redis.call('HSET', KEYS[1], 'holder', ARGV[1], 'ends', ARGV[3])
+end
+return 1

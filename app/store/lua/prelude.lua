@@ -1,56 +1,25 @@
--- Shared by every script. Scripts on a shard begin their KEYS with these four.
-local catalog, index, written, due = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+-- Shared by every script. Those on a shard's log begin their KEYS with its state, log and segments.
 
--- Lua can't unpack more than about 8000 values at once.
-local BATCH = 2000
-
-local function index_entries(id, key)
-  local entries, label = {}, '__name__'
-  for text in string.gmatch(key, '[^\255]+') do
-    if label then
-      entries[#entries + 1] = label .. '\255' .. text .. '\255' .. id
-      label = nil
-    else
-      label = text
-    end
-  end
-  return entries
+-- Lua would write a large number with an exponent.
+local function whole(number)
+  return string.format('%.0f', number)
 end
 
--- Records a write to a series, and returns true if that is its first.
-local function touch_series(id, key, time)
-  if redis.call('ZADD', written, 'GT', time, id) == 0 then return false end
-  redis.call('HSET', catalog, id, key)
-  local arguments = {}
-  for i, entry in ipairs(index_entries(id, key)) do
-    arguments[2 * i - 1], arguments[2 * i] = '0', entry
-  end
-  redis.call('ZADD', index, unpack(arguments))
-  return true
+-- Reads the shard's state. A script is not rolled back, so a key of the wrong type has to fail it here,
+-- before the first write.
+local function open_log()
+  redis.call('ZCARD', KEYS[2])
+  redis.call('HLEN', KEYS[3])
+  local state = redis.call('HMGET', KEYS[1], 'last', 'fence')
+  return tonumber(state[1]) or 0, tonumber(state[2]) or 0
 end
 
-local function drop_series(id, digests, parts)
-  local key = redis.call('HGET', catalog, id)
-  if key then redis.call('ZREM', index, unpack(index_entries(id, key))) end
-  redis.call('HDEL', catalog, id)
-  redis.call('ZREM', written, id)
-  redis.call('ZREM', due, id)
-  redis.call('UNLINK', digests, parts)
-  return key and 1 or 0
-end
-
--- HMGET of fields[first..last]; false if the key is not a hash.
-local function get_fields(key, fields, first, last)
-  local values = redis.pcall('HMGET', key, unpack(fields, first, math.min(first + BATCH - 1, last)))
-  if values.err then return false end
-  for from = first + BATCH, last, BATCH do
-    local more = redis.call('HMGET', key, unpack(fields, from, math.min(from + BATCH - 1, last)))
-    for i = 1, #more do values[#values + 1] = more[i] end
-  end
-  return values
-end
-
-local function get_parts(key, last)
-  local parts = redis.pcall('LRANGE', key, '0', last)
-  return not parts.err and parts
+-- Adds a segment. ARGV begins with the writer's deletion epoch, its time, and the last closed segment it knows.
+-- Numbers follow the clock, so that they keep rising even if a failover loses the end of the log.
+local function add_segment(data, last, fence)
+  local number = whole(math.max(last + 1, ARGV[3] + 1, math.floor(ARGV[2] * 1e6)))
+  local entry = table.concat({number, whole(math.max(fence, ARGV[1] + 0)), #data, ARGV[2]}, ' ')
+  redis.call('HSET', KEYS[3], number, data)
+  redis.call('ZADD', KEYS[2], number, entry)
+  redis.call('HSET', KEYS[1], 'last', number)
 end

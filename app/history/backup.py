@@ -1,0 +1,141 @@
+"""Copying a whole store, with its history, to one file. Each series is copied as of one instant."""
+
+import asyncio
+import bisect
+import math
+import os
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+from app.columns import ledger
+from app.columns._compiled import binary_items
+from app.columns.rows import Rows, concatenate
+from app.errors import StartupError
+from app.fsync import sync_folder
+from app.history import backup_file
+from app.history.contents import native_origin, read_contents
+from app.history.opening import Opened
+from app.history.reader import Unreadable
+from app.history.runs import Union
+from app.history.writer import merged_for
+from app.series.identity import sortable
+from app.series.tiers import ALL_TIME_WIDTH, Layout
+from app.store.format1 import migration, records
+from app.store.format1.records import SeriesRecord
+from app.store.manifest import encode_layout
+from app.store.names import read_names
+
+
+async def back_up(opened: Opened, path: Path, compression: int, now: float) -> int:
+    """Returns the number of series. A file that is at `path` is replaced only once the new one is whole."""
+    store = opened.store
+    manifest = store.meta.manifest
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".ogive-backup-") as folder:
+        with open(unfinished := Path(folder) / "backup", "wb") as file:
+            names, layout = await read_names(store), encode_layout(store.meta.layout)
+            writer = backup_file.Writer(
+                file, backup_file.Header(now, layout, names, manifest.elastic, manifest.units)
+            )
+            if store.meta.format == 1:
+                await _copy_format1(opened, writer)
+            else:
+                await _copy(opened, writer, compression, now)
+            if not writer.series and _holds_series(path):
+                raise StartupError(f"the store has no series, and {path} has some; back up to another file")
+            writer.finish()
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.replace(path)
+    sync_folder(path.parent)
+    return writer.series
+
+
+def _holds_series(path: Path) -> bool:
+    try:
+        return path.is_file() and any(isinstance(record, SeriesRecord) for record in backup_file.read(path))
+    except StartupError:
+        return False
+
+
+async def _copy_format1(opened: Opened, writer: backup_file.Writer) -> None:
+    async for page in migration.all_records(opened.store):
+        for record in page:
+            writer.add(record)
+    await opened.store.meta.read()
+    if opened.store.meta.format != 1:
+        raise StartupError("the store was upgraded during the backup; run this again")
+
+
+async def _copy(opened: Opened, writer: backup_file.Writer, compression: int, now: float) -> None:
+    meta, last = opened.store.meta, None
+    if meta.manifest.upgrade and not meta.manifest.upgrade.moved:
+        raise StartupError("the store is being upgraded; let a server finish that, and run this again")
+
+    def write(union: Union) -> None:
+        nonlocal last
+        for record in _records(union, last, meta.manifest.ids, meta.layout, compression, now):
+            writer.add(record)
+            last = record.key
+
+    while True:
+        try:
+            return await asyncio.to_thread(write, await read_contents(opened, now))
+        except Unreadable as error:
+            # A long backup outlasts blocks that are replaced. It then goes on from the series it had reached.
+            await meta.refresh()
+            if any(block.id == error.block.id for block in meta.manifest.blocks):
+                raise StartupError(
+                    f"{error}; put the file back, or drop its block with POST /v1/compact?drop_damaged=true"
+                ) from None
+
+
+def _records(
+    union: Union, after: bytes | None, store_ids: list[str], layout: Layout, compression: int, now: float
+) -> Iterator[SeriesRecord]:
+    keys, totals = binary_items(union.keys), union.ledger()
+    first = 0 if after is None else bisect.bisect_right(keys, sortable(after), key=sortable)
+    for stretch in union.stretches(first):
+        by_width: dict[int, list[Rows]] = defaultdict(list)
+        for run, rows in zip(union.runs, stretch, strict=True):
+            for width in (run.width, *run.owes) if len(rows) else ():
+                by_width[width].append(rows)
+        found: dict[int, SeriesRecord] = defaultdict(lambda: SeriesRecord(b"", 0, {}, [], {}))
+        for width, parts in by_width.items():
+            _add_fields(found, width, *merged_for(concatenate(parts), width, compression), layout, now)
+        for series in sorted(found):
+            record, entry = found[series], totals.entries[series]
+            if not math.isfinite(entry[ledger.WRITTEN]):  # it has expired, though some block has yet to
+                continue
+            record.key, record.last_write = keys[series], float(entry[ledger.WRITTEN])
+            origins = list(totals.origins.get(series, ()))
+            if math.isfinite(entry[ledger.BORN]):
+                origins.append(native_origin(store_ids, entry[ledger.BORN]))
+            record.fields[records.ORIGINS] = b" ".join(origins)
+            record.fields[records.TOTALS] = records.encode_totals(
+                *entry[[ledger.COUNT, ledger.SUM, ledger.MINIMUM]]
+            )
+            yield record
+
+
+def _add_fields(
+    found: dict[int, SeriesRecord], width: int, rows: Rows, damaged: Rows, layout: Layout, now: float
+) -> None:
+    names = {
+        time: records.field_name(width, time)
+        for time in {*rows.time.tolist(), *damaged.time.tolist()}
+        if width == ALL_TIME_WIDTH or layout.expiry(width, time, time + width) > now
+    }
+    # A damaged digest keeps the field, as it did in format 1, and the sound samples go beside it.
+    for part in (damaged, rows):
+        exemplars = [b""] * len(part) if part.exemplars is None else binary_items(part.exemplars)
+        columns = (part.series.tolist(), part.time.tolist(), binary_items(part.digests), exemplars)
+        for series, time, digest, traces in zip(*columns, strict=True):
+            if name := names.get(time):
+                record = found[series]
+                if part is rows and name in record.fields:
+                    name, record.fields[records.HAS_OVERFLOW] = name + records.OVERFLOW_SUFFIX, b"1"
+                record.fields[name] = digest
+                if traces:
+                    record.exemplars[name] = traces

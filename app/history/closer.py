@@ -1,0 +1,153 @@
+"""Closing the segments that have gathered in Redis: making blocks of them, and then removing them."""
+
+import asyncio
+from collections.abc import Callable
+
+from app.history.access import HistoryAccess
+from app.history.closing import sort_segments
+from app.history.commits import commit
+from app.history.places import Places
+from app.history.policy import MOST_SEGMENT_BYTES, MOST_SEGMENTS, Policy
+from app.history.runs import MemoryRun, Merging, Union
+from app.history.storage import HistoryError
+from app.history.writer import Target
+from app.series.tiers import ALL_TIME_WIDTH, MAX_SKEW
+from app.settings import Settings
+from app.store.connection import StoreError
+from app.store.manifest import Block, Manifest
+from app.store.store import Listing, Segment, Store
+from app.telemetry import Telemetry
+
+# On a cluster the manifest and a shard fail over apart, so segments stay until the manifest has surely
+# been copied.
+_CLUSTER_TRIM_DELAY = 10.0
+
+
+class Closer:
+    def __init__(
+        self,
+        store: Store,
+        places: Places,
+        access: HistoryAccess,
+        settings: Settings,
+        telemetry: Telemetry,
+        clock: Callable[[], float],
+    ) -> None:
+        self._store, self._meta, self._places, self._access = store, store.meta, places, access
+        self._settings, self._telemetry, self._clock = settings, telemetry, clock
+        self._turn = asyncio.Lock()
+        self._seen: tuple[list[int], float] = ([], 0.0)  # how far the shards were closed, and since when
+
+    async def run(self, policy: Policy) -> None:
+        """Close what is waiting, if that is due. Raises StoreError, after closing the shards that answer."""
+        async with self._turn:
+            limits: dict[int, int] | None = (
+                None  # writers don't stop for us, so only what is there now counts
+            )
+            while True:
+                await self._meta.refresh()
+                closed = self._meta.manifest.closed
+                replies = await self._store.listings(closed)
+                listings = {n: reply for n, reply in enumerate(replies) if isinstance(reply, Listing)}
+                await self._trim(closed, listings)
+                waiting = [
+                    s for n, found in listings.items() if found.trimmed <= closed[n] for s in found.segments
+                ]
+                if limits is None:
+                    due = waiting if policy.should_close(waiting) else []
+                    limits = {segment.shard: segment.number for segment in due}
+                if not any(segment.number <= limits.get(segment.shard, 0) for segment in waiting):
+                    break
+                await self._close(_oldest(waiting), closed)
+            for reply in replies:
+                if isinstance(reply, StoreError):
+                    raise reply
+
+    async def _trim(self, closed: list[int], listings: dict[int, Listing]) -> None:
+        if closed != self._seen[0]:
+            self._seen = (closed, self._clock())
+        on_cluster = self._store.connection.address.kind == "cluster"
+        if not on_cluster or self._clock() >= self._seen[1] + _CLUSTER_TRIM_DELAY:
+            await self._store.trim(
+                {n: closed[n] for n, found in listings.items() if found.trimmed < closed[n]}
+            )
+        if lost := {n: found.trimmed for n, found in listings.items() if found.trimmed > closed[n]}:
+            await self._skip_lost(lost)
+
+    async def _skip_lost(self, trimmed: dict[int, int]) -> None:
+        """Segments are gone that the manifest doesn't count as closed: usually, since it has moved on."""
+        await self._access.attach()
+
+        def change(manifest: Manifest) -> Manifest | None:
+            closed = [max(last, trimmed.get(shard, 0)) for shard, last in enumerate(manifest.closed)]
+            return None if closed == manifest.closed else manifest.changed(closed=closed)
+
+        if await self._meta.update(change):
+            self._telemetry.damage("Redis has lost the manifest's latest changes, and some samples with them")
+
+    async def _close(self, segments: list[Segment], closed: list[int]) -> None:
+        fetched = []
+        for segment, data in zip(segments, await self._store.fetch(segments), strict=True):
+            if isinstance(data, StoreError):
+                raise data
+            fetched.append((segment, data or b""))
+        outside = await self._access.attach()
+        # Read after the segments, the tiers and deletions are at least as new as any that those were
+        # meant for.
+        await self._meta.refresh()
+        if self._meta.manifest.closed != closed:
+            return
+        now, created, epoch = self._clock(), min(segment.time for segment in segments), self._meta.epoch
+        runs, damaged = await asyncio.to_thread(
+            sort_segments, fetched, self._meta.layout, self._meta.deletions, now
+        )
+        kept = [(segment, data) for segment, data in fetched if segment in damaged]
+        merging = Merging(self._places, self._settings.compression, now)
+
+        def write(in_redis: bool) -> list[Block]:
+            blocks = [block for run in runs for block in _write(merging, run, created, in_redis)]
+            return blocks + [self._keep_damaged(*pair, epoch, in_redis) for pair in kept]
+
+        blocks = None
+        if outside:
+            try:
+                blocks = await asyncio.to_thread(write, False)
+            except HistoryError as error:
+                self._access.failed(error)
+        if blocks is None:
+            blocks = await asyncio.to_thread(write, True)
+
+        last = dict(enumerate(closed)) | {segment.shard: segment.number for segment in segments}
+
+        def advance(manifest: Manifest) -> Manifest | None:
+            return manifest.changed(closed=list(last.values())) if manifest.closed == closed else None
+
+        if await commit(self._meta, now, add=blocks, also=advance):
+            self._telemetry.parts_folded += sum(len(run.rows(())) for run in runs)
+            for segment, reason in damaged.items():
+                self._telemetry.damage(f"segment {segment.number} of shard {segment.shard}: {reason}")
+            if outside and not self._access.problem:
+                await self._access.save_checkpoint()
+
+    def _keep_damaged(self, segment: Segment, data: bytes, epoch: int, in_redis: bool) -> Block:
+        """A block that can't be read, so that each answer that the segment may belong to is partial."""
+        widths = tuple(sorted({tier.resolution for tier in self._meta.layout.tiers}))
+        block = Target(ALL_TIME_WIDTH, widths, epoch, segment.time, in_redis).block(self._clock())
+        self._places.get(in_redis).put(block.index, data)
+        return block.changed(end=int(segment.time + self._settings.max_future + MAX_SKEW), bytes=len(data))
+
+
+def _write(merging: Merging, run: MemoryRun, created: float, in_redis: bool) -> list[Block]:
+    return merging.write(Union([run], ()), [Target(run.width, run.owes, run.epoch, created, in_redis)])
+
+
+def _oldest(segments: list[Segment]) -> list[Segment]:
+    """As many as one closing takes. Each shard's stay in their order."""
+    taken: list[Segment] = []
+    size = 0
+    for segment in sorted(segments, key=lambda segment: segment.number):
+        if size >= 2 * MOST_SEGMENT_BYTES or len(taken) >= 2 * MOST_SEGMENTS:
+            break
+        taken.append(segment)
+        size += segment.size
+    return taken

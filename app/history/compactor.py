@@ -1,0 +1,173 @@
+"""Compaction: all the background work that takes samples from segments to their last block.
+
+One replica does it at a time, under a lease. That only saves work: each change is made to the manifest in one
+checked step, after its files are safe, so any number of replicas may try, be killed or be paused.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+
+from app.history.access import HistoryAccess
+from app.history.closer import Closer
+from app.history.opening import Opened
+from app.history.policy import MOST_SEGMENT_BYTES, Policy
+from app.history.rewriter import Rewriter
+from app.history.space import Space
+from app.history.storage import HistoryError, HistoryFull
+from app.settings import Settings
+from app.store.format1 import migration
+from app.store.manifest import Upgrade
+from app.telemetry import Telemetry, log
+
+_LONGEST_LEASE = 10.0
+# Replicas of format 1 are taken to be gone once none has written for this long.
+FORMAT1_QUIET = 3600.0
+
+
+class Compactor:
+    """Methods raise StoreError, or HistoryError if blocks can't be kept in Redis either."""
+
+    def __init__(
+        self, opened: Opened, settings: Settings, telemetry: Telemetry, clock: Callable[[], float]
+    ) -> None:
+        store, places = opened
+        self._store, self._meta, self._settings, self._clock = store, store.meta, settings, clock
+        self._places = places
+        self.access = HistoryAccess(store, places, telemetry, clock)
+        self._closer = Closer(store, places, self.access, settings, telemetry, clock)
+        self._rewriter = Rewriter(store, places, self.access, settings.compression, telemetry, clock)
+        self._space = Space(store, places, telemetry, clock)
+        self._maintaining, self._migrating = asyncio.Lock(), asyncio.Lock()
+        self._closed_until = 0.0
+        self._maintained: tuple[object, ...] = ()
+        self._leading = False
+        self.on_series_removed: Callable[[], Awaitable[None]] | None = None
+
+    def _policy(self, now: float, thorough: bool = False) -> Policy:
+        settings = self._settings
+        lag = min(2 * settings.snapshot_interval, settings.compaction_interval / 4)
+        return Policy(
+            self._meta.layout, now, settings.compaction_interval, lag, settings.max_history_bytes, thorough
+        )
+
+    async def renew_lease(self) -> None:
+        seconds = min(4 * self._settings.compaction_interval, _LONGEST_LEASE)
+        self._leading = await self._meta.lease(self._store.writer, self._clock(), seconds)
+
+    async def resign(self) -> None:
+        """Let another replica take over at once."""
+        if self._leading:
+            await self._meta.lease(self._store.writer, self._clock(), 0)
+
+    async def close_due(self) -> None:
+        if self._leading:
+            now = self._clock()
+            await self.migrate()
+            try:
+                await self._closer.run(self._policy(now))
+            finally:  # a shard that is down must not hold up the rest
+                self._closed_until = now
+
+    async def maintain_due(self) -> None:
+        """Apart from closing, which must not wait behind a long merge."""
+        # Promotions go by the last closing, or they would miss the block that it is just writing.
+        policy = self._policy(self._closed_until)
+        state = (self._meta.manifest.version, self._meta.epoch, policy.period(policy.now, policy.interval))
+        if self._leading and (state != self._maintained or self.access.problem):
+            await self._maintain(policy)
+            self._maintained = (self._meta.manifest.version, *state[1:])
+
+    async def run(self) -> None:
+        """One round of all that is due."""
+        await self.renew_lease()
+        await self.close_due()
+        await self.maintain_due()
+
+    async def compact(self, *, drop_damaged: bool = False) -> list[str]:
+        """Do now all that would otherwise wait. Returns why each block that was dropped couldn't be read."""
+        await self.access.attach(at_once=True)
+        await self.migrate()
+        await self.close()
+        async with self._maintaining:
+            dropped = await self._rewriter.drop_unreadable() if drop_damaged else []
+        for reason in dropped:
+            log.warning("a block was dropped on request: %s", reason)
+        await self._maintain(self._policy(self._clock(), thorough=True))
+        if self.access.problem:
+            raise self.access.problem
+        return dropped
+
+    async def close(self) -> None:
+        """Close all segments, due or not."""
+        await self._closer.run(self._policy(self._clock(), thorough=True))
+
+    async def _maintain(self, policy: Policy) -> None:
+        async with self._maintaining:
+            outside = await self.access.attach(at_once=policy.thorough)
+            # Writers don't stop for us, so a thorough round would never end if it took up their new blocks.
+            rounds = 4 * len(self._meta.manifest.blocks) + 20
+            # Freeing space comes first: on a full disk nothing else can work.
+            await self._free_space(policy, outside)
+            version = self._meta.manifest.version
+            try:
+                for _ in range(rounds):
+                    if not await self._rewriter.step(policy, outside):
+                        break
+            except HistoryError as error:
+                if not outside:
+                    raise
+                self.access.failed(error)
+            if self._meta.manifest.version != version:
+                await self._free_space(policy, outside)
+            if self._rewriter.removed_series and self.on_series_removed:
+                await self.on_series_removed()
+                self._rewriter.removed_series = False
+
+    async def _free_space(self, policy: Policy, outside: bool) -> None:
+        try:
+            if outside or self._places.outside is None:
+                await self._space.give_way(self._policy(policy.now))
+            await self._space.expire(self._policy(policy.now))
+            # A checkpoint must not list files that are gone, unless removing them is the only way to
+            # write one.
+            if outside and (problem := await self.access.save_checkpoint()):
+                outside = isinstance(problem, HistoryFull)
+            await self._space.remove_retired(outside)
+            await self._space.remove_orphans(outside)
+        except HistoryError as error:
+            if not outside:
+                raise
+            self.access.failed(error)
+
+    async def migrate(self) -> None:
+        """Move over what replicas of format 1 have stored, if this store ever had any."""
+        if self._meta.manifest.upgrade is None:
+            return
+        async with self._migrating:
+            shards, now, moved = await migration.waiting_shards(self._store), self._clock(), 0
+            upgrade = self._meta.manifest.upgrade or Upgrade()
+            if shards and (upgrade.last_seen is None or now > upgrade.last_seen + FORMAT1_QUIET / 10):
+                await self._note_upgrade(upgrade := Upgrade(upgrade.moved, now))
+            for shard in shards:
+                async with contextlib.aclosing(migration.move(self._store, shard)) as pages:
+                    async for size in pages:
+                        if (moved := moved + size) >= MOST_SEGMENT_BYTES:
+                            await self.close()
+                            moved = 0
+            if not upgrade.moved:
+                await self._note_upgrade(Upgrade(True, self._clock()))
+                log.info("every series of format 1 has been moved")
+            elif (
+                upgrade.last_seen
+                and now > upgrade.last_seen + FORMAT1_QUIET
+                and await migration.clear(self._store)
+            ):
+                await self._note_upgrade(Upgrade(True, None))
+
+    async def _note_upgrade(self, upgrade: Upgrade) -> None:
+        await self._meta.update(
+            lambda m: m.changed(
+                upgrade=Upgrade(upgrade.moved or bool(m.upgrade and m.upgrade.moved), upgrade.last_seen)
+            )
+        )

@@ -1,0 +1,191 @@
+"""What compaction should do next, and when. Nothing here does I/O.
+
+New samples go to a block of the finest tier, which owes them to the wider ones. Promoting such blocks makes
+one of the next width, which owes the rest, and so on up to all time. Blocks that owe nothing are merged with
+their neighbours until they are large, and are dropped when they expire.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from app.series.tiers import ALL_TIME_WIDTH, LEAN_TIERS, Layout, parse_tiers
+from app.store.manifest import Block, Manifest
+from app.store.store import Segment
+
+# Segments are closed early when this many, or this much, is waiting: a query may have to read them all.
+MOST_SEGMENTS = 2000
+MOST_SEGMENT_BYTES = 48 << 20
+# A query for a few minutes of many series reads whole blocks, so merging stops at this size.
+_LARGEST_BLOCK = 128 << 20
+# Rewriting less than this costs less than the queries that would have to open one more block.
+_TINY = 256 << 10
+# Each merge writes its bytes again, so a partition that still grows waits for this many blocks.
+_MERGED_AT_ONCE = 8
+_MOST_OWING = 16
+# A block spans at most this many buckets, and a quarter of its tier's retention, so that it expires in time.
+_BUCKETS_PER_PARTITION = 1440
+# Blocks are promoted when the wider bucket ends, but at least this many closings apart, and at least
+# this often.
+_CLOSINGS_PER_PROMOTION = 5
+_LONGEST_WAIT = 6 * 3600
+_LONGEST_SWEEP_WAIT = 86400
+_PROMISED = {tier.resolution: tier.retention for tier in parse_tiers(LEAN_TIERS)}
+
+
+@lru_cache(256)
+def next_steps(widths: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
+    """The blocks to write for rows that these widths lack: the width of each, and what it owes in turn.
+
+    That is one block, unless a change of tiers has left widths that are not multiples of each other.
+    """
+    steps = []
+    while widths:
+        first, *rest = widths
+        steps.append((first, tuple(width for width in rest if width % first == 0)))
+        widths = tuple(width for width in rest if width % first)
+    return steps
+
+
+def partition_span(width: int, layout: Layout) -> float:
+    if width == ALL_TIME_WIDTH:
+        return math.inf
+    retention = max((tier.retention for tier in layout.tiers if tier.resolution == width), default=0)
+    return width * max(min(_BUCKETS_PER_PARTITION, retention // width // 4), 1)
+
+
+def partition_of(time: int, width: int, layout: Layout) -> int:
+    """Only blocks of one partition are merged."""
+    return int(max(time, 0) // partition_span(width, layout))
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    blocks: list[Block]
+    promote: bool = False  # else they are rewritten as one
+    sweep: bool = False  # leave out the series that have been silent for too long
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    layout: Layout
+    now: float
+    interval: float  # between closings
+    lag: float  # how long after a bucket's end its last samples are stored
+    budget: int
+    thorough: bool = False  # do now what would otherwise wait
+
+    def period(self, time: float, length: float) -> int:
+        """Work falls due just after a multiple of its period, when the buckets that it fills have ended."""
+        return int((time - self.lag) // length)
+
+    def _has_passed(self, since: float, length: float) -> bool:
+        return self.thorough or self.period(self.now, length) > self.period(since, length)
+
+    def should_close(self, segments: Sequence[Segment]) -> bool:
+        return bool(segments) and (
+            self._has_passed(min(segment.time for segment in segments), self.interval)
+            or len(segments) >= MOST_SEGMENTS
+            or sum(segment.size for segment in segments) >= MOST_SEGMENT_BYTES
+        )
+
+    def expired(self, manifest: Manifest) -> list[Block]:
+        return [
+            block
+            for block in manifest.blocks
+            if block.width != ALL_TIME_WIDTH
+            and not block.owes
+            and self.layout.expiry(block.width, block.start, block.end) <= self.now
+        ]
+
+    def jobs(self, manifest: Manifest, blocks: Collection[Block]) -> Iterator[Job]:
+        """What is due among these blocks, most urgent first. Ask again after doing any."""
+        counted = [block for block in manifest.blocks if block.serves(ALL_TIME_WIDTH)]
+        sweeping = self._sweep_is_due(manifest, counted) and all(block in blocks for block in counted)
+        owing: dict[tuple[int, tuple[int, ...], int], list[Block]] = defaultdict(list)
+        settled: dict[tuple[int, int], list[Block]] = defaultdict(list)
+        for block in blocks:
+            if block.owes:
+                owing[block.width, block.owes, partition_of(block.start, block.owes[0], self.layout)].append(
+                    block
+                )
+            else:
+                settled[block.width, partition_of(block.start, block.width, self.layout)].append(block)
+        for (_, owes, _), group in sorted(owing.items()):
+            oldest = min(block.created for block in group)
+            if sweeping or len(group) >= _MOST_OWING or self._has_passed(oldest, self._wait(owes[0])):
+                yield Job(sorted(group, key=lambda block: block.start)[:_MOST_OWING], promote=True)
+        if sweeping and not any(block.owes for block in counted):
+            yield Job(counted, sweep=True)
+        for (width, partition), group in sorted(settled.items()):
+            if len(group) > 1 and (chosen := self._to_merge(width, partition, group)):
+                yield Job(chosen)
+
+    def _wait(self, width: int) -> float:
+        return max(min(width or _LONGEST_WAIT, _LONGEST_WAIT), _CLOSINGS_PER_PROMOTION * self.interval)
+
+    def _sweep_is_due(self, manifest: Manifest, counted: list[Block]) -> bool:
+        wait = min(max(tier.retention for tier in self.layout.tiers) / 8, _LONGEST_SWEEP_WAIT)
+        return (
+            bool(counted)
+            and self.now >= manifest.swept + wait
+            and self.layout.series_expiry(min(block.quietest for block in counted)) <= self.now
+        )
+
+    def _to_merge(self, width: int, partition: int, group: list[Block]) -> list[Block]:
+        """Neighbours of like size, so that a byte is rewritten only a few times in its life."""
+        end = (partition + 1) * partition_span(width, self.layout)
+        if self.thorough or end + self._wait(width) + self.lag < self.now:
+            fewest, largest_share = 2, 0.75
+        elif width == ALL_TIME_WIDTH:  # each has a row for every series, so a query pays for each in full
+            fewest, largest_share = 4, 0.6
+        else:
+            fewest, largest_share = _MERGED_AT_ONCE, 0.25
+        limit = min(_LARGEST_BLOCK, max(self.budget // 16, _TINY))
+        group = sorted(group, key=lambda block: (block.start, block.end))
+        for size in sorted({block.bytes for block in group}, reverse=True):
+            chosen: list[Block] = []
+            total, full = 0, False
+            for block in group:
+                # Blocks of the same few buckets shrink when they are merged, so no size is too much for them.
+                few = width == ALL_TIME_WIDTH or block.end - (chosen or [block])[0].start <= 2 * width
+                if block.bytes > size or (2 * block.bytes > limit and not few):
+                    continue
+                if full := total + block.bytes > limit and not few:
+                    break
+                chosen.append(block)
+                total += block.bytes
+            balanced = total < _TINY or max(block.bytes for block in chosen) <= total * (
+                0.75 if full else largest_share
+            )
+            if len(chosen) >= (2 if full else fewest) and balanced:
+                return chosen
+        return []
+
+    def give_way(self, manifest: Manifest, excess: int) -> dict[int, int]:
+        """For each width, the time before which its buckets should go so as to free `excess` bytes.
+
+        Those go first that are oldest beside what their tier promises, so all tiers shrink in proportion.
+        """
+        tiers = self.layout.current
+        candidates = []
+        for tier, wider in itertools.pairwise(tiers) if manifest.elastic else ():
+            promised = _PROMISED.get(tier.resolution, tier.retention)
+            for block in manifest.blocks:
+                # A tier begins on an edge of the next, so that a range can pass from one to the other.
+                cut = wider.ceil(block.end)
+                if (
+                    block.width == tier.resolution
+                    and not block.owes
+                    and cut <= tier.floor(self.now - promised)
+                ):
+                    candidates.append(((self.now - block.end) / promised, block.width, cut, block.bytes))
+        starts: dict[int, int] = {}
+        for _, width, cut, size in sorted(candidates, reverse=True):
+            if excess <= 0:
+                break
+            starts[width], excess = cut, excess - size
+        return starts

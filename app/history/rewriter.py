@@ -1,0 +1,142 @@
+"""Rewriting blocks: promoting and merging them, applying deletions, and moving them out of Redis."""
+
+import asyncio
+import bisect
+from collections.abc import Callable
+
+import numpy as np
+
+from app.columns.ledger import WRITTEN
+from app.history.access import HistoryAccess
+from app.history.commits import commit
+from app.history.hiding import hidden_among
+from app.history.places import Places
+from app.history.policy import Job, Policy, next_steps
+from app.history.reader import BlockReader, Unreadable
+from app.history.runs import BlockRun, Merging, Union
+from app.history.writer import Target
+from app.store.manifest import Block, Manifest
+from app.store.store import Store
+from app.telemetry import Telemetry
+
+# A block that can't be read is left alone for this long, in case someone puts its file back.
+_RETRY_UNREADABLE = 600.0
+# Blocks that are checked against new deletions before the manifest is told.
+_CHECKED_AT_ONCE = 64
+
+
+class Rewriter:
+    """Methods raise StoreError, and HistoryError when a place fails."""
+
+    def __init__(
+        self,
+        store: Store,
+        places: Places,
+        access: HistoryAccess,
+        compression: int,
+        telemetry: Telemetry,
+        clock: Callable[[], float],
+    ) -> None:
+        self._meta, self._places, self._access = store.meta, places, access
+        self._compression, self._telemetry, self._clock = compression, telemetry, clock
+        self._unreadable: dict[str, float] = {}  # block ids, with when to try them again
+        self.removed_series = False  # set when a deletion or a sweep has been applied
+
+    async def step(self, policy: Policy, outside: bool) -> bool:
+        """Do the most urgent piece of work. False if there is none. `outside`: the history can be used."""
+        await self._meta.refresh()
+        manifest, now = self._meta.manifest, self._clock()
+        self._unreadable = {name: time for name, time in self._unreadable.items() if time > now}
+        usable = {
+            block: None
+            for block in manifest.blocks
+            if block.parts and block.id not in self._unreadable and (outside or block.in_redis)
+        }
+        try:
+            if job := next(policy.jobs(manifest, usable), None):
+                await self._do(job, policy, outside)
+            elif behind := [block for block in usable if block.epoch < self._meta.epoch]:
+                await self._apply_deletions(behind[:_CHECKED_AT_ONCE], policy, outside)
+            elif waiting := [block for block in usable if outside and block.in_redis]:
+                await self._do(Job(waiting[:1]), policy, outside)
+            else:
+                return False
+        except Unreadable as error:
+            await self._meta.refresh()
+            if error.block in self._meta.manifest.blocks:  # else another replica has replaced it
+                self._unreadable[error.block.id] = now + _RETRY_UNREADABLE
+                self._telemetry.damage(str(error))
+        return True
+
+    async def _do(self, job: Job, policy: Policy, outside: bool) -> None:
+        first, now, deletions = job.blocks[0], self._clock(), self._meta.deletions
+        epoch = max(self._meta.epoch, *(block.epoch for block in job.blocks))
+        created = min(block.created for block in job.blocks)
+        steps = next_steps(first.owes) if job.promote else [(first.width, first.owes)]
+        targets = [Target(width, owes, epoch, created, not outside) for width, owes in steps]
+
+        def write() -> list[Block]:
+            union = Union([BlockRun(self._places, block) for block in job.blocks], deletions)
+            if job.sweep:
+                written = union.ledger().entries[:, WRITTEN]
+                times = np.append(np.unique(written), np.inf)
+                alive = bisect.bisect_right(times[:-1], now, key=policy.layout.series_expiry)
+                union.keep(written >= times[alive])
+            return Merging(self._places, self._compression, now).write(union, targets)
+
+        def note_sweep(manifest: Manifest) -> Manifest:
+            return manifest.changed(swept=now) if job.sweep else manifest
+
+        blocks = await asyncio.to_thread(write)
+        if job.promote:
+            paid = [(block, block.changed(owes=())) for block in job.blocks]
+            await commit(self._meta, self._clock(), add=blocks, amend=paid)
+        else:
+            await commit(self._meta, self._clock(), add=blocks, remove=job.blocks, also=note_sweep)
+        self.removed_series |= job.sweep or any(block.epoch < epoch for block in job.blocks)
+
+    async def _apply_deletions(self, blocks: list[Block], policy: Policy, outside: bool) -> None:
+        """A block with none of the deleted series only has to be marked as up to date."""
+        deletions, epoch = self._meta.deletions, self._meta.epoch
+        verdicts: dict[tuple[bytes, int], bool] = {}
+
+        def is_affected(block: Block) -> bool:
+            reader = BlockReader(self._places, block)
+            if (case := (reader.directory.roster_hash, block.epoch)) not in verdicts:
+                verdicts[case] = bool(hidden_among(reader.roster()[0], deletions, [block.epoch])[0].any())
+            return verdicts[case]
+
+        affected = await asyncio.to_thread(lambda: [block for block in blocks if is_affected(block)])
+        marked = [(block, block.changed(epoch=epoch)) for block in blocks if block not in affected]
+        # Even with nothing to mark, this puts the deletion into the manifest, and so into the next
+        # checkpoint.
+        await commit(self._meta, self._clock(), amend=marked)
+        if outside:
+            await self._access.save_checkpoint()
+        for block in affected:
+            await self._do(Job([block]), policy, outside)
+
+    async def drop_unreadable(self) -> list[str]:
+        """Read every block to its end, and unlist those that fail. Returns why each did."""
+        await self._meta.refresh()
+        reasons = []
+        for block in self._meta.manifest.blocks:
+            try:
+                await asyncio.to_thread(_read_whole, self._places, block)
+            except Unreadable as error:
+                if await commit(self._meta, self._clock(), remove=[block]):
+                    reasons.append(str(error))
+        return reasons
+
+
+def _read_whole(places: Places, block: Block) -> None:
+    reader = BlockReader(places, block)
+    reader.roster()
+    reader.ledger()
+    for group in range(len(reader.group_firsts)):
+        reader.rows([group])
+    for number, chunks in enumerate(reader.directory.rollups):
+        for chunk in range(len(chunks)):
+            reader.rollup(number, [chunk])
+    for number in range(len(reader.directory.presence)):
+        reader.presence(number)

@@ -1,0 +1,178 @@
+"""Merging runs: blocks, or rows in memory, each with its series in order. The functions here block."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from app.columns import ledger
+from app.columns.arrays import Binary, Flags, Ints, Longs, cuts, distinct_times, take
+from app.columns.keys import united
+from app.columns.ledger import Ledger
+from app.columns.rows import NO_ROWS, Rows, concatenate, floored
+from app.history.hiding import hidden_among
+from app.history.places import Places
+from app.history.reader import BlockReader, Unreadable
+from app.history.storage import HistoryFull
+from app.history.writer import BlockWriter, Target
+from app.series.tiers import ALL_TIME_WIDTH
+from app.store.manifest import Block, Deletion
+
+# How much of its runs a merge holds at a time, and so about how long it goes without looking up.
+_STRETCH_BYTES = 16 << 20
+
+
+class Run(Protocol):
+    width: int
+    owes: tuple[int, ...]
+    epoch: int
+    keys: Binary
+    times: Longs
+    group_firsts: Ints
+    group_bytes: Longs
+
+    def rows(self, groups: Sequence[int]) -> Rows: ...
+
+    def ledger(self) -> Ledger | None: ...
+
+
+class BlockRun:
+    def __init__(self, places: Places, block: Block) -> None:
+        self._reader = reader = BlockReader(places, block)
+        self.width, self.owes, self.epoch = block.width, block.owes, block.epoch
+        self.keys, self.times = reader.roster()[0], reader.times
+        self.group_firsts, self.group_bytes = reader.group_firsts, reader.group_bytes
+
+    def rows(self, groups: Sequence[int]) -> Rows:
+        return self._reader.rows(groups)
+
+    def ledger(self) -> Ledger | None:
+        return self._reader.ledger() if self._reader.block.serves(ALL_TIME_WIDTH) else None
+
+
+class MemoryRun:
+    """Rows in any order, whose series are places in `keys`.
+
+    Those must be in order, and may include others.
+    """
+
+    def __init__(
+        self, width: int, owes: tuple[int, ...], epoch: int, keys: Binary, rows: Rows, ledgers: list[Ledger]
+    ) -> None:
+        self.width, self.owes, self.epoch = width, owes, epoch
+        present = np.zeros(len(keys), bool)
+        present[rows.series] = True
+        self._numbers = numbers_of(present)
+        self.keys = keys if present.all() else take(keys, np.flatnonzero(present))
+        self._rows, self._ledgers = rows.renumbered(self._numbers), ledgers
+        self.times = distinct_times(rows.time)[0]
+        self.group_firsts, self.group_bytes = np.zeros(1, np.int32), np.array([rows.nbytes], np.int64)
+
+    def rows(self, groups: Sequence[int]) -> Rows:
+        return self._rows
+
+    def ledger(self) -> Ledger | None:
+        parts = [part.renumbered(self._numbers) for part in self._ledgers]
+        return ledger.total(parts, len(self.keys)) if parts else None
+
+
+def numbers_of(kept: Flags) -> Ints:
+    """Each item's place among those that are kept, or -1."""
+    return np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, -1).astype(np.int32)
+
+
+class Union:
+    """Several runs under one list of keys, without the series that are deleted."""
+
+    def __init__(self, runs: Sequence[Run], deletions: Sequence[Deletion]) -> None:
+        self.runs = runs
+        if len(runs) == 1:
+            self.keys, self._places = runs[0].keys, [np.arange(len(runs[0].keys), dtype=np.int32)]
+        else:
+            self.keys, self._places = united([run.keys for run in runs])
+        hidden = hidden_among(self.keys, deletions, [run.epoch for run in runs])
+        # For each run, its series' places in `keys`, or -1.
+        self._numbers = [np.where(gone[p], -1, p) for p, gone in zip(self._places, hidden, strict=True)]
+        self.hides_any = any(bool((numbers < 0).any()) for numbers in self._numbers)
+        if self.hides_any:
+            shown = np.zeros(len(self.keys) + 1, bool)
+            for numbers in self._numbers:
+                shown[numbers] = True
+            self.keep(shown[:-1])
+
+    def keep(self, kept: Flags) -> None:
+        """Leave out all other series."""
+        numbers = np.append(numbers_of(kept), np.int32(-1))
+        self._numbers = [numbers[old] for old in self._numbers]
+        # A series that is left out takes the place of the next, so that places still rise within each run.
+        following = (np.cumsum(kept, dtype=np.int32) - kept).astype(np.int32)
+        self._places = [np.append(following, np.int32(kept.sum()))[old] for old in self._places]
+        self.keys = take(self.keys, np.flatnonzero(kept))
+
+    def ledger(self) -> Ledger:
+        parts = zip((run.ledger() for run in self.runs), self._numbers, strict=True)
+        return ledger.total((part.renumbered(numbers) for part, numbers in parts if part), len(self.keys))
+
+    def stretches(self, first: int = 0) -> Iterator[list[Rows]]:
+        """Each run's rows for one stretch of series after another, from the series `first` on."""
+        if not self.runs:
+            return
+        firsts = [places[run.group_firsts] for run, places in zip(self.runs, self._places, strict=True)]
+        starts = np.concatenate(firsts)
+        order = np.argsort(starts, kind="stable")
+        sizes = np.concatenate([run.group_bytes for run in self.runs])[order]
+        ends = [*np.unique(starts[order][cuts(sizes, _STRETCH_BYTES)[1:-1]]).tolist(), len(self.keys) + 1]
+        done = [max(int(np.searchsorted(groups, first)) - 1, 0) for groups in firsts]
+        held = [NO_ROWS] * len(self.runs)
+        for end in ends:
+            stretch = []
+            for n, run in enumerate(self.runs):
+                rows, reach = held[n], int(np.searchsorted(firsts[n], end))
+                if reach > done[n]:
+                    read = run.rows(range(done[n], reach)).renumbered(self._numbers[n])
+                    rows, done[n] = concatenate([rows, read]) if len(rows) else read, reach
+                inside = rows.series < end
+                stretch.append(rows.where(inside & (rows.series >= first)))
+                held[n] = rows.where(~inside)
+            yield stretch
+
+
+@dataclass(frozen=True, slots=True)
+class Merging:
+    """How a process writes blocks."""
+
+    places: Places
+    compression: int
+    now: float
+
+    def write(self, union: Union, targets: Sequence[Target]) -> list[Block]:
+        """A block for each target with all that the runs hold, unless that is nothing."""
+        if not len(union.keys):
+            return []
+        times = np.concatenate([run.times for run in union.runs])
+        writers = [
+            BlockWriter(
+                self.places,
+                target.block(self.now),
+                union.keys,
+                np.unique(floored(times, target.width)),
+                self.compression,
+            )
+            for target in targets
+        ]
+        try:
+            for stretch in union.stretches():
+                rows = concatenate([rows for rows in stretch if len(rows)])
+                for writer in writers:
+                    writer.add(rows)
+            blocks = [
+                writer.finish(union.ledger() if ALL_TIME_WIDTH in (target.width, *target.owes) else None)
+                for writer, target in zip(writers, targets, strict=True)
+            ]
+        except (HistoryFull, Unreadable):
+            # The collector would get to these files in an hour or two, and a full disk can't wait.
+            for writer in writers:
+                writer.discard()
+            raise
+        return [block for block in blocks if block]

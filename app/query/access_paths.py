@@ -1,0 +1,51 @@
+"""How a query reads one block: which of its series come from rollups, and which from their own rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.columns.arrays import Ints, Longs
+from app.query.sources import Roster
+
+
+@dataclass(frozen=True, slots=True)
+class AccessPath:
+    selected: Longs  # places in the roster
+    groups: Ints  # for each of those
+    rolled: Longs  # those of `selected` that rollups cover
+    plain: Longs  # the others
+    # For each rollup that is used: its number, and the group of each class, or -1.
+    rollups: list[tuple[int, Ints]]
+
+    @property
+    def classes(self) -> int:
+        return sum(int((groups >= 0).sum()) for _, groups in self.rollups)
+
+
+def choose_path(roster: Roster, groups: Ints, damaged: list[int]) -> AccessPath:
+    """`groups` has the group of each series in the roster, or -1.
+
+    A class stands in for its series if all of them are selected and are in one group. That holds for any
+    selector, and it fails by itself for a class with a deleted series. A class with damage is left to its
+    series too, so that the damage is met and reported.
+    """
+    selected = np.flatnonzero(groups >= 0)
+    left, rolled, rollups = selected, [], []
+    for number, all_classes in enumerate(roster.classes):
+        if len(left) < 2:
+            break
+        classes, sizes = all_classes[left], roster.class_sizes[number]
+        wanted = groups[left]
+        # Class -1 gets the last place, and is never usable.
+        class_groups = np.full(len(sizes) + 1, -1, np.int32)
+        class_groups[classes] = wanted
+        usable = np.append(np.bincount(classes + 1, minlength=len(sizes) + 1)[1:] == sizes, False)
+        usable[classes[class_groups[classes] != wanted]] = False
+        usable[all_classes[damaged]] = False
+        if usable.any():
+            covered = usable[classes]
+            rollups.append((number, np.where(usable, class_groups, np.int32(-1))[:-1]))
+            rolled.append(left[covered])
+            left = left[~covered]
+    covered_series = np.sort(np.concatenate(rolled)) if len(rolled) > 1 else rolled[0] if rolled else left[:0]
+    return AccessPath(selected, groups[selected], covered_series, left, rollups)

@@ -1,0 +1,192 @@
+"""Reading a plan from its sources: one digest for each group and step. All of it runs on worker threads."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.columns._compiled import count_bits, map_bits
+from app.columns.arrays import Flags, Ints, Longs, bitmaps
+from app.columns.rows import NO_ROWS, Rows, concatenate, merged
+from app.history.runs import numbers_of
+from app.query.access_paths import AccessPath, choose_path
+from app.query.budget import Cost
+from app.query.partials import Partial, Share, block_tasks, chunk_share, condensed, own_steps
+from app.query.selection import Grouping, Selection, groups_in, select
+from app.query.sources import OpenBlock, Sources
+from app.query.tail import Chunk
+from app.series.identity import describe
+from app.series.plan import ALL_TIME, Plan
+from app.series.selector import Selector
+from app.series.tiers import ALL_TIME_WIDTH
+from app.store.manifest import Block
+
+# Counting series takes a bit for each series and step. This many bits cost about as much as a digest.
+_BITS_PER_DIGEST = 256
+
+
+class Buckets:
+    """A plan's buckets as arrays, which say where a source's rows belong."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.all_time = plan.buckets == [ALL_TIME]
+        self.starts, self.widths = np.array(plan.buckets, np.int64).reshape(-1, 2).T
+        self.ends = self.starts + self.widths
+        self.step_times, self._steps = np.unique(np.array(plan.steps, np.int64), return_inverse=True)
+        self._by_width = {
+            width: self.starts[self.widths == width] for width in np.unique(self.widths).tolist()
+        }
+
+    def needs(self, block: Block) -> bool:
+        if self.all_time:
+            return block.serves(ALL_TIME_WIDTH)
+        for width, starts in self._by_width.items():
+            if block.serves(width) and starts[0] < block.end and block.start < starts[-1] + width:
+                first = starts.searchsorted(block.start - width, "right")
+                if starts[first] < block.end:
+                    return True
+        return False
+
+    def steps_for(self, times: Longs, serves: Callable[[int], bool]) -> Ints:
+        """For each time of a source, the number of its step, or -1."""
+        if self.all_time or not len(self.starts):
+            return np.full(len(times), 0 if self.all_time and serves(ALL_TIME_WIDTH) else -1, np.int32)
+        at = self.starts.searchsorted(times, "right") - 1
+        wanted = (at >= 0) & (times < self.ends[at])
+        for width in self._by_width:
+            if not serves(width):
+                wanted &= self.widths[at] != width
+        return np.where(wanted, self._steps[at], -1).astype(np.int32)
+
+    def needs_chunk(self, chunk: Chunk) -> bool:
+        return bool(self.steps_for(chunk.timing[0], chunk.serves).max() >= 0)
+
+
+@dataclass(frozen=True, slots=True)
+class Merged:
+    rows: Rows  # in order of group, as the selection numbers them, and of step, as Buckets does
+    series: Ints  # for each row, how many series had samples
+    incomplete: Flags  # for each group of the selection: some of its samples could not be read
+
+
+class Reading:
+    """Making one works out what the query will cost. `run` then does the work."""
+
+    def __init__(self, sources: Sources, selection: Selection, buckets: Buckets, step: int | None) -> None:
+        """The sources must be open, and may include some that the buckets don't need."""
+        self._sources, self.selection, self.buckets, self._step = sources, selection, buckets, step
+        self._present = np.zeros(sources.size, bool)
+        self._blocks: list[tuple[OpenBlock, AccessPath, Ints]] = []
+        self._chunks: list[tuple[Chunk, Ints, Ints]] = []
+        rolled = np.zeros(sources.size, bool)
+        paths: dict[Hashable, AccessPath] = {}
+        digests = classes = 0.0
+        for source in sources.blocks:
+            block, reader = source.block, source.reader
+            if (steps := buckets.steps_for(reader.times, block.serves)).max() < 0:
+                continue
+            damaged = reader.directory.damaged
+            case = (reader.directory.roster_hash, sources.hiding.pending(block.epoch), tuple(damaged))
+            if (path := paths.get(case)) is None:
+                groups = groups_in(sources, selection, source.roster.series, block.epoch)
+                path = paths[case] = choose_path(source.roster, groups, damaged)
+                self._present[source.roster.series[path.selected]] = True
+                rolled[source.roster.series[path.rolled]] = True
+                classes = max(classes, path.classes)
+            if len(path.selected):
+                self._blocks.append((source, path, steps))
+                wanted = int((steps >= 0).sum())
+                digests += wanted * (path.classes + len(path.plain) * block.rows / block.series / len(steps))
+        for chunk in sources.chunks:
+            series = chunk.members[0]
+            groups = groups_in(sources, selection, series, chunk.epoch)
+            steps = buckets.steps_for(chunk.timing[0], chunk.serves)
+            if steps.max() >= 0 and (selected := series[groups >= 0]).size:
+                self._present[selected] = True
+                self._chunks.append((chunk, groups, steps))
+                digests += len(chunk.rows) * len(selected) / len(series)
+        self._members = np.flatnonzero(self._present)
+        self._group_used = np.zeros(len(selection.firsts), bool)
+        self._group_used[selection.groups[self._members]] = True
+        series_count, step_count = len(self._members), max(len(buckets.step_times), 1)
+        unrolled = series_count - int(rolled.sum())
+        most = (unrolled + classes) * len(buckets.starts) + series_count * step_count / _BITS_PER_DIGEST
+        self.cost = Cost(
+            series_count, int(self._group_used.sum()), step_count, int(max(digests, most)), int(digests)
+        )
+
+    @classmethod
+    def of(cls, sources: Sources, selectors: Sequence[Selector], grouping: Grouping, plan: Plan) -> "Reading":
+        buckets = Buckets(plan)
+        sources.open(buckets.needs, buckets.needs_chunk)
+        return cls(sources, select(sources, selectors, grouping), buckets, plan.step)
+
+    def run(self, compression: int) -> Merged:
+        sources, selection = self._sources, self.selection
+        places = numbers_of(self._present)
+        presence = bitmaps(len(self._members), len(self.buckets.step_times))
+        incomplete = np.zeros(len(selection.firsts), bool)
+        parts = []
+        for shares, mapping in self._partials(compression):
+            for share in shares:
+                if len(share.rows):
+                    steps = mapping[share.rows.time]
+                    groups = np.where(steps >= 0, share.rows.series, np.int32(-1))
+                    parts.append(Rows(groups, steps.astype(np.int64), share.rows.digests))
+                if share.presence is not None:
+                    map_bits(share.presence, mapping, presence, places[share.series])
+                if len(share.damaged):
+                    incomplete[selection.groups[share.damaged]] = True
+                    series = describe(sources.catalog.keys[share.damaged[0]])
+                    sources.report_damage(f"a digest of {series}", len(share.damaged))
+        for source, path, _ in self._blocks:
+            if source.block.id in sources.failed:
+                incomplete[path.groups] = True
+        rows = merged(concatenate(parts), compression)[0] if parts else NO_ROWS
+        dense = numbers_of(self._group_used)
+        groups = dense[selection.groups[self._members]]
+        if len(groups) and (groups[1:] < groups[:-1]).any():
+            order = np.argsort(groups, kind="stable")
+            presence, groups = presence[order], groups[order]
+        counts = count_bits(presence, groups, self.cost.groups)
+        return Merged(rows, counts[dense[rows.series], rows.time], incomplete)
+
+    def _partials(self, compression: int) -> list[tuple[list[Share], Ints]]:
+        """Each source's shares, with the query's step for each of its own."""
+        sources, found = self._sources, []
+
+        def key(token: Hashable, epoch: int) -> Hashable:
+            return ("partial", token, sources.hiding.pending(epoch), self.selection.signature, self._step)
+
+        def recall(name: Hashable, steps: Ints) -> bool:
+            known: Partial | None = sources.cache.get(name)
+            if known is None or (mapping := known.mapped_to(steps)) is None:
+                return False
+            found.append((known.shares, mapping))
+            return True
+
+        def keep(name: Hashable | None, made: Partial, steps: Ints) -> None:
+            mapping = made.mapped_to(steps)
+            assert mapping is not None
+            found.append((made.shares, mapping))
+            if name is not None:
+                sources.cache.put(name, made)
+
+        unknown, tasks = [], []
+        for source, path, steps in self._blocks:
+            if not recall(name := key(source.block.id, source.block.epoch), steps):
+                reads = block_tasks(source, path, own := own_steps(steps), compression)
+                unknown.append((source.block, name, own, steps, len(reads)))
+                tasks += [(source.block, read) for read in reads]
+
+        def read_chunks() -> None:
+            for chunk, groups, steps in self._chunks:
+                if not recall(name := key(chunk.token, chunk.epoch), steps):
+                    own = own_steps(steps)
+                    keep(name, Partial(own, [chunk_share(chunk, groups, own, compression)]), steps)
+
+        results = iter(sources.attempt(tasks, meanwhile=read_chunks))
+        for block, name, own, steps, count in unknown:
+            shares = condensed([share for _ in range(count) if (share := next(results))], compression)
+            keep(None if block.id in sources.failed else name, Partial(own, shares), steps)
+        return found

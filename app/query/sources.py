@@ -1,0 +1,220 @@
+"""The sources of one query: blocks, the tail, and this replica's head, with every sample in exactly one.
+
+The head's parts are picked up first. Then the manifest is read, and the segments that follow it together with
+the last part that the store has. Only later parts are used, so whatever moves meanwhile is counted once.
+"""
+
+import concurrent.futures
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from app.columns.arrays import Ints, Longs
+from app.columns.catalog import Catalog
+from app.columns.ledger import Ledger
+from app.history.hiding import Hiding
+from app.history.places import Places
+from app.history.reader import BlockReader, Unreadable
+from app.history.recent import Recent
+from app.history.storage import HistoryError
+from app.ingest.parts import Part
+from app.query.cache import Cache
+from app.query.tail import Chunk, Tail, TailState
+from app.series.tiers import Layout
+from app.store.frames import FRESH, Frame
+from app.store.manifest import Block, Deletion
+from app.store.store import Store
+from app.telemetry import Telemetry
+
+_Result = TypeVar("_Result")
+# Threads that read blocks wait for an object store as well as compute, so there are more than cores.
+_readers = ThreadPoolExecutor(max(2 * (os.cpu_count() or 1), 4), "ogive-read")
+
+
+@dataclass(frozen=True)
+class Roster:
+    """A block's series as a catalog's numbers, and their classes in each rollup."""
+
+    series: Ints
+    classes: list[Ints]
+
+    @property
+    def nbytes(self) -> int:
+        return self.series.nbytes * (1 + len(self.classes))
+
+    @cached_property
+    def class_sizes(self) -> list[Longs]:
+        return [np.bincount(classes[classes >= 0]) for classes in self.classes]
+
+
+@dataclass(frozen=True, slots=True)
+class OpenBlock:
+    block: Block
+    reader: BlockReader
+    roster: Roster
+
+
+class Workspace:
+    """What queries share. All of it refers to one catalog's numbers, so it is replaced as a whole."""
+
+    def __init__(self, store: Store, places: Places, cache_bytes: int, telemetry: Telemetry) -> None:
+        self.catalog = Catalog()
+        self.cache = Cache(cache_bytes)
+        self.tail = Tail(store, self.catalog, telemetry)
+        self.places = places
+        self._parts: WeakKeyDictionary[Part, tuple[Frame, Chunk]] = WeakKeyDictionary()
+        self._parts_lock = threading.Lock()
+
+    def opened(self, block: Block) -> OpenBlock | None:
+        """If that takes no reading."""
+        reader = self.cache.get(("reader", block.id))
+        roster = reader and self.cache.get(("roster", reader.directory.roster_hash))
+        return OpenBlock(block, reader, roster) if roster else None
+
+    def open(self, block: Block) -> OpenBlock:
+        reader = self.cache.obtain(("reader", block.id), lambda: BlockReader(self.places, block))
+
+        def read_roster() -> Roster:
+            keys, classes = reader.roster()
+            return Roster(self.catalog.add(keys), classes)
+
+        return OpenBlock(
+            block, reader, self.cache.obtain(("roster", reader.directory.roster_hash), read_roster)
+        )
+
+    def ledger(self, source: OpenBlock) -> Ledger:
+        def read() -> Ledger:
+            stored = source.reader.ledger()
+            assert stored is not None
+            return Ledger(source.roster.series[stored.series], stored.entries)
+
+        return self.cache.obtain(("ledger", source.block.id), read)
+
+    def chunk_of(self, part: Part, frame: Frame, epoch: int) -> Chunk:
+        with self._parts_lock:
+            known = self._parts.get(part)
+        if known is None or known[0] is not frame or known[1].epoch != epoch:
+            rows = replace(frame.rows, series=self.catalog.add(frame.keys))
+            known = (frame, Chunk(Recent(FRESH, epoch, rows, [], np.zeros(0, np.int32), None)))
+            with self._parts_lock:
+                self._parts[part] = known
+        return known[1]
+
+
+class Sources:
+    """Made on the event loop, and then used by one worker thread at a time."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        state: TailState,
+        parts: list[tuple[Part, Frame]],
+        head_epoch: int,
+        layout: Layout,
+        deletions: list[Deletion],
+        patience: float,
+        telemetry: Telemetry,
+    ) -> None:
+        self.workspace, self.catalog, self.cache = workspace, workspace.catalog, workspace.cache
+        self.layout, self.manifest = layout, state.manifest
+        self._state, self._parts, self._head_epoch = state, parts, head_epoch
+        self._deletions, self._patience, self._telemetry = deletions, patience, telemetry
+        self.cancelled = False
+        self.blocks: list[OpenBlock] = []
+        self.chunks: list[Chunk] = []
+        self.unopened = 0  # blocks of which not even the series are known
+        self.failed: dict[str, Block] = {}  # blocks that could not be read in full
+        self.damaged_rows = 0
+        self._reasons: dict[str, str] = {}  # by kind of failure
+        self._away: set[bool] = set()  # places, by `in_redis`
+
+    def open(self, wanted: Callable[[Block], bool], wanted_chunk: Callable[[Chunk], bool]) -> None:
+        """Choose the sources. After this the catalog has all their series, and `hiding` can be used."""
+        blocks = [block for block in self.manifest.blocks if wanted(block)]
+        found = [self.workspace.opened(block) for block in blocks]
+        missing = [block for block, source in zip(blocks, found, strict=True) if source is None]
+        read = iter(self.attempt((block, partial(self.workspace.open, block)) for block in missing))
+        self.blocks = [opened for source in found if (opened := source or next(read))]
+        self.unopened = len(blocks) - len(self.blocks)
+        own = [self.workspace.chunk_of(*pair, self._head_epoch) for pair in self._parts if len(pair[1].rows)]
+        self.chunks = [chunk for chunk in (*self._state.chunks, *own) if wanted_chunk(chunk)]
+        self.hiding = Hiding(self.catalog, self._deletions)
+        self.size = self.hiding.size
+
+    def attempt(
+        self,
+        tasks: Iterable[tuple[Block, Callable[[], _Result]]],
+        meanwhile: Callable[[], None] | None = None,
+    ) -> Sequence[_Result | None]:
+        """Run reads of blocks side by side. One that fails gives None, and makes the answer partial."""
+        tasks = list(tasks)
+        futures = [_readers.submit(partial(self._guarded, block, task)) for block, task in tasks]
+        if meanwhile:
+            meanwhile()
+        waiting = set(futures)
+        while waiting:
+            before, waiting = len(waiting), concurrent.futures.wait(waiting, self._patience).not_done
+            if len(waiting) == before:
+                break
+        results: list[_Result | None] = []
+        for (block, _), future in zip(tasks, futures, strict=True):
+            if future in waiting:
+                future.cancel()
+                self._fail(block, HistoryError(f"it has not answered for {self._patience:g} s"))
+            results.append(None if future in waiting else future.result())
+        return results
+
+    def _guarded(self, block: Block, task: Callable[[], _Result]) -> _Result | None:
+        if self.cancelled or block.in_redis in self._away:  # one time-out is enough
+            self.failed[block.id] = block
+            return None
+        try:
+            return task()
+        except (HistoryError, Unreadable) as error:
+            self._fail(block, error)
+            return None
+
+    def _fail(self, block: Block, error: HistoryError | Unreadable) -> None:
+        self.failed[block.id] = block
+        if isinstance(error, Unreadable):
+            self._reasons["damage"] = "damaged or missing blocks were left out; the server's log names them"
+            self._telemetry.damage(str(error))
+        else:
+            self._away.add(block.in_redis)
+            self._reasons["away"] = f"some blocks can't be read: {error.reason}"
+            self._telemetry.history_error(error.reason)
+
+    @property
+    def has_unknown_gaps(self) -> bool:
+        """Whether samples may be missing of which it is not known whose they are."""
+        return bool(self.unopened or self._state.failed or self._state.damaged or self._unfinished())
+
+    def _unfinished(self) -> list[str]:
+        if self.manifest.upgrade and not self.manifest.upgrade.moved:
+            return ["the store is being upgraded, and some series have not been moved yet"]
+        if self.manifest.new and self.workspace.places.outside:
+            return ["the store has begun anew, and has not been able to look for older blocks yet"]
+        return []
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the answer is partial, if it is."""
+        warnings, state = list(self._reasons.values()), self._state
+        if state.failed:
+            reason = next(iter(state.failed.values())).reason
+            shards = len(self.manifest.closed)
+            warnings.insert(0, f"{len(state.failed)} of the store's {shards} shards can't be read: {reason}")
+        if damaged := state.damaged + self.damaged_rows:
+            warnings.append(f"damaged stored values were left out: {damaged}; the server's log names them")
+        return warnings + self._unfinished()
+
+    def report_damage(self, what: str, count: int) -> None:
+        self.damaged_rows += count
+        self._telemetry.damage(what)

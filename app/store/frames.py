@@ -1,0 +1,42 @@
+"""Frames: the rows of one snapshot or request, as a segment holds them. A segment is one or more frames."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import msgspec
+
+from app.columns.arrays import Binary
+from app.columns.ledger import Ledger
+from app.columns.packing import PackedBinary, PackedLedger, PackedRows, pack, unpack_all
+from app.columns.rows import Rows
+
+# The width of new samples, which belong in every tier.
+FRESH = -1
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    keys: Binary  # a row's series is a place in these, and a key may be here more than once
+    rows: Rows
+    # A restore or a migration brings finished buckets, which belong in the tier of their width alone.
+    width: int = FRESH
+    ledger: Ledger | None = None  # an entry for each row, where the rows don't tell it all
+
+
+class _Packed(msgspec.Struct, array_like=True):
+    width: int
+    keys: PackedBinary
+    rows: PackedRows
+    ledger: PackedLedger | None
+
+
+def encode_frame(frame: Frame) -> bytes:
+    ledger = PackedLedger.of(frame.ledger) if frame.ledger else None
+    return pack(_Packed(frame.width, PackedBinary.of(frame.keys), PackedRows.of(frame.rows), ledger))
+
+
+def decode_frames(segment: bytes) -> Iterator[Frame]:
+    """Raises Damaged."""
+    for packed in unpack_all(segment, _Packed):
+        ledger = packed.ledger.ledger() if packed.ledger else None
+        yield Frame(packed.keys.column(), packed.rows.rows(), packed.width, ledger)

@@ -1,0 +1,161 @@
+"""Upgrading from the first release, with that release's own code, installed from git."""
+
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from app.history import compactor
+from app.store.format1 import migration
+from tests.service.test_released_formats import load_store_keys
+from tests.support.processes import OGIVE, ROOT, Ogive, clean_env, wait_until
+from tests.support.rig import START
+
+pytestmark = pytest.mark.xdist_group("release")
+RELEASE = "cfcfb3f"
+FAST = ("--snapshot-interval", "100ms", "--compaction-interval", "300ms")
+SPREAD = [{"name": "a.b", "labels": {"id": n}, "value": 1} for n in map(str, range(40))]
+
+
+@pytest.fixture(scope="module")
+def release(request, program):
+    """The folder that holds the release. It is built once, and kept in pytest's cache."""
+    if subprocess.run([program("git"), "cat-file", "-e", RELEASE], cwd=ROOT, capture_output=True).returncode:
+        pytest.skip("this checkout doesn't have the first release's commit")
+    folder = request.config.cache.mkdir(f"release-{sys.implementation.cache_tag}") / RELEASE
+    if not folder.exists():
+        shutil.rmtree(unfinished := folder.with_suffix(".tmp"), ignore_errors=True)
+        commit = subprocess.check_output(["git", "rev-parse", RELEASE], cwd=ROOT, text=True).strip()
+        install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", unfinished]
+        subprocess.run([*install, f"git+{ROOT.as_uri()}@{commit}"], check=True, capture_output=True)
+        unfinished.rename(folder)
+    return folder
+
+
+def command(*arguments, path=ROOT):
+    env = clean_env(PYTHONPATH=str(path))
+    return subprocess.check_output([*OGIVE, *map(str, arguments)], env=env, cwd=path, text=True, timeout=120)
+
+
+def answers(server, now):
+    queries = [
+        {},
+        {"by": "age"},
+        {"from_": now - 600, "to": now, "step": "1m"},
+        {"from_": now - 86400 * 40, "to": now},
+    ]
+    found = [server.get("/v1/quantile", match="m", **params) for params in queries]
+    assert not any(answer["partial"] for answer in found)
+    exact = [
+        [r.get(name) for name in ("labels", "time", "series", "count", "min", "max")]
+        for a in found
+        for r in a["results"]
+    ]
+    close = [value for a in found for r in a["results"] for value in (r["sum"], *r["quantiles"].values())]
+    return exact, close
+
+
+def assert_same(server, now, expected):
+    exact, close = answers(server, now)
+    assert exact == expected[0] and close == pytest.approx(expected[1], rel=0.01)
+
+
+def test_an_embedded_store_is_upgraded_and_there_is_a_way_back(release, tmp_path):
+    now, old_env = time.time() // 60 * 60, {"PYTHONPATH": str(release)}
+    with Ogive(tmp_path, *FAST, "--tiers", "10s:1h,10m:3d,1d:90d", env=old_env) as old:
+        assert old.http.get("/v1/status").status_code == 404
+        for age in (30, 7200, 86400 * 20, 86400 * 500):
+            values = np.random.default_rng(age).lognormal(3, 1, 3000)
+            old.write("m", values, labels={"age": str(age)}, timestamp=now - age)
+        old.http.post("/v1/samples", json=SPREAD, headers={"idempotency-key": "k"}).raise_for_status()
+        assert "a_b_count" in old.http.get("/metrics").text
+        time.sleep(1)  # some samples should be in buckets, and some in parts
+        old.write("m", [5], labels={"age": "30"}, timestamp=now - 30)
+        expected = answers(old, now)
+    assert "44 series" in command("backup", tmp_path / "before", "--data-dir", old.data_dir)
+
+    with Ogive(tmp_path, *FAST) as new:
+        assert "upgrading the store" in new.log  # so the backup had left it alone
+        assert_same(new, now, expected)
+        assert [tier["resolution"] for tier in new.get("/v1/status")["tiers"]] == [10, 600, 86400]
+        again = new.http.post("/v1/samples", json=SPREAD, headers={"idempotency-key": "k"})
+        assert again.headers["idempotent-replayed"] and new.count("a.b") == 40
+        assert (
+            new.http.post("/v1/samples", json=SPREAD[:1], headers={"idempotency-key": "k"}).status_code == 409
+        )
+        new.write("a_b", [1])
+        assert "a_b_2_count 1" in new.http.get("/metrics").text
+        assert "Left 44 series" in command("restore", tmp_path / "before", "--data-dir", new.data_dir)
+        new.write("m", [7], labels={"age": "30"}, timestamp=now - 30, trace_id="abc")
+        new.http.post("/v1/compact").raise_for_status()
+        expected = answers(new, now)
+    command("backup", tmp_path / "after", "--data-dir", new.data_dir)
+
+    back = Ogive(tmp_path / "back", env=old_env)
+    assert "Restored 45 series" in command(
+        "restore", tmp_path / "after", "--data-dir", back.data_dir, path=release
+    )
+    with back:
+        assert_same(back, now, expected)
+        assert 'm_count{age="30"} 3002' in back.http.get("/metrics").text
+
+
+def test_a_rolling_upgrade_loses_nothing_and_repeats_nothing(release, serve, redis_server, tmp_path):
+    store = ("--redis-url", redis_server.url, *FAST)
+    old, sent = serve(*store, env={"PYTHONPATH": str(release)}), 0
+
+    def send(server, key=None):
+        headers = {"idempotency-key": key} if key else {}
+        return server.http.post("/v1/samples", json=SPREAD, headers=headers).raise_for_status()
+
+    new = Ogive(tmp_path / "new", *store, "--history-url", tmp_path / "history").launch()
+    try:
+        while not new.ready():
+            send(old, f"early {sent}" if sent % 80 else None)
+            sent += 40
+            time.sleep(0.1)
+        for n in range(10):
+            first, second = (old, new) if n % 2 else (new, old)
+            send(first, f"both {n}")
+            assert send(second, f"both {n}").headers["idempotent-replayed"]
+            send(first)
+            sent += 80
+        wait_until(lambda: new.count("a.b") == sent)
+        assert old.get("/v1/quantile", match="a.b")["partial"]
+        assert "a_b_count" not in old.http.get("/metrics").text
+        send(old)
+        assert old.stop() == 0
+        new.http.post("/v1/compact").raise_for_status()
+        assert new.count("a.b") == new.count("a.b", window="10m") == sent + 40
+    finally:
+        new.kill()
+
+
+@pytest.mark.parametrize("cut", ["format1_read", "format1_move", "meta_write"])
+def test_a_migration_that_is_cut_off_goes_on_and_clears_up(rig, proxy, cut, monkeypatch):
+    rig.now = START + 30
+    load_store_keys(rig)
+    monkeypatch.setattr(migration, "_FIRST_PAGE", 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(compactor.Compactor, "migrate", lambda _: migration.waiting_shards(_._store))
+        first = rig.keeper(proxy.url)
+    answer = first.get(match="http.ms")
+    assert (
+        answer["partial"]
+        and "being upgraded" in answer["warnings"][0]
+        and first.get("/v1/status")["upgrading"]
+    )
+    proxy.cut_replies(cut, times=2)
+    assert first.request("POST", "/v1/compact").status_code == 503
+
+    second = rig.keeper()
+    assert second.count("http.ms") == first.count("http.ms") == 1006
+    assert not first.get(match="http.ms")["partial"]
+    rig.now += compactor.FORMAT1_QUIET + 1
+    second.compact()
+    assert {key.split(b":")[3] for key in rig.names("v1:*")} == {b"i", b"m", b"names", b"deletions"}
+    second.write("m", [1], headers={"idempotency-key": "new"})
+    assert len(rig.names("*:r:*")) == 1 and second.count("http.ms") == 1006
