@@ -60,7 +60,9 @@ static void offer_probe(Prober *prober, double x) {
         else high = middle;
     }
     if (!prober->room || low == host->size) return;
+    if (low && x < host->at[low].lo && x <= reach(host, low - 1, grain)) low--;
     Centroid right = host->at[low], left;
+    right.hi = greater(right.hi, x);
     if (x < right.lo || is_point(&right) || right.weight < 12 * prober->unit) return;
     Curve curve = fit(&right, grain);
     double at = locate(&curve, x), edge = lesser(at, 1 - at);
