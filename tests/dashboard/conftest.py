@@ -1,7 +1,9 @@
 import pytest
 
+from app.series.tiers import LEAN_TIERS
 from tests.dashboard.shop import Shop
 from tests.dashboard.view import View
+from tests.support.processes import Ogive
 
 QUIET = [
     "--disable-gpu",
@@ -36,6 +38,13 @@ def view(window):
     complaints = window.complaints()
     window.reset()
     assert complaints == []
+
+
+@pytest.fixture(scope="package")
+def lean_server(tmp_path_factory):
+    """A shared server whose minutes last three hours, and whose half hours last a week."""
+    with Ogive(tmp_path_factory.mktemp("lean"), "--tiers", LEAN_TIERS) as shared:
+        yield shared
 
 
 @pytest.fixture(scope="session")

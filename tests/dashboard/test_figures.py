@@ -159,7 +159,8 @@ def test_thin_percentiles_are_marked(view, server):
     expect(view['[data-key="p99.9"] .tile-note']).to_have_text("too few samples")
 
 
-def test_the_previous_period_shares_no_samples_with_this_one(view, server):
+def test_the_previous_period_shares_no_samples_with_this_one(view, lean_server):
+    server = lean_server
     # Beyond three hours the buckets are 30 minutes wide, and one of them reaches into this range.
     start = int(time.time() // 1800 - 4) * 1800 + 600
     server.write("dashboard.edge", [10] * 20, timestamp=start - 3000)

@@ -106,3 +106,24 @@ def test_old_samples_are_one_click_away(view, server):
 
     view.open(server.url, metric="dashboard.old", filter="host=nowhere")
     expect(view["#notice h2"]).to_have_text("Nothing matches")
+
+
+def test_a_widened_range_is_named_as_soon_as_its_figures_show(view, lean_server):
+    start = int(time.time() // 86400 - 2) * 86400 + 3600
+    lean_server.write("dashboard.widened", [5] * 10, timestamp=start + 60)
+    five_minutes = {"metric": "dashboard.widened", "from": start + 600, "to": start + 900}
+    held = []
+    view.page.route("**/v1/histogram*", lambda route: held.append(route))
+    view.visit(lean_server.url, **five_minutes)
+    expect(view.tile("samples")).to_have_text("10")
+    assert "01:00 – 01:30 (30m), not just the 5m you asked for" in view["#banners"].text_content()
+    view.page.unroute_all()
+
+    view.open(lean_server.url, **five_minutes)
+    view["#custom"].click()
+    view.press("Times in UTC", "switch")
+    expect(view[".banner.warning"]).to_contain_text("06:30 – 07:00 (30m)")
+
+    view.open(lean_server.url, **five_minutes | {"from": start, "to": start + 1800})
+    expect(view.tile("samples")).to_have_text("10")
+    expect(view[".banner"]).to_have_count(0)

@@ -48,9 +48,12 @@ class View:
     def __getitem__(self, selector):
         return self.page.locator(selector)
 
-    def open(self, url, **params):
+    def visit(self, url, **params):
         self.page.goto(f"{url}/?{urlencode({'refresh': 'off', 'tz': 'utc'} | params, doseq=True)}")
-        return self.wait()
+        return self
+
+    def open(self, url, **params):
+        return self.visit(url, **params).wait()
 
     def wait(self):
         self.page.wait_for_selector("body[data-loading=false]")

@@ -39,6 +39,8 @@ let details = null;
 let loadedAt = null;
 // What the banners said of the figures on show; it holds for as long as they stay.
 let caveats = {};
+// All that the banners say now, kept to write their times in another zone.
+let banners = {};
 let loadSeconds = 0;
 let timer;
 
@@ -50,6 +52,11 @@ function showControls() {
   showRange(state);
   showOptions(state);
   showMetrics();
+}
+
+function setBanners(content) {
+  banners = content;
+  showBanners(current(), banners);
 }
 
 const paint = (panels = PANELS) =>
@@ -72,6 +79,9 @@ async function showView(own) {
   if (currentScreen() !== "notice") setScreen("panels");
 
   const [labels, summary] = await Promise.all([askLabels(current(), own), askSummary(current(), own)]);
+  own.widened = summary.range_widened ? summary : null;
+  // The warning must be there when the first figures are, and not only once the last panel has loaded.
+  if (loadedAt == null) setBanners({ widened: own.widened });
   if (summary.results.length && current().by == null) {
     // Choosing can take several queries, which most panels need not wait for.
     const choice = chooseGrouping(current(), labels, summary, own);
@@ -112,20 +122,20 @@ async function load(earlier) {
   conclude(own, failure);
 }
 
-function conclude({ errors, partial, warnings }, failure) {
+function conclude({ errors, partial, warnings, widened }, failure) {
   const refusal = errors.find((error) => error.wantsToken);
   if (refusal) {
     setScreen("token");
-    showBanners(current(), {});
+    setBanners({});
     return askForToken(byId("gate"), refusal, () => load());
   }
   const hasOldContent = loadedAt != null && currentScreen() === "panels";
-  if (!(failure && hasOldContent)) caveats = { partial, warnings };
+  if (!(failure && hasOldContent)) caveats = { partial, warnings, widened };
   if (failure && !hasOldContent) {
     showFailure(current(), failure, () => load());
-    showBanners(current(), caveats);
+    setBanners(caveats);
   } else {
-    showBanners(current(), { ...caveats, errors, staleSince: hasOldContent && loadedAt });
+    setBanners({ ...caveats, errors, staleSince: hasOldContent && loadedAt });
   }
   if (!failure && !errors.length) loadedAt = Date.now();
   scheduleRefresh();
@@ -153,9 +163,11 @@ onChange((before) => {
     names.some((name) => JSON.stringify(before[name]) !== JSON.stringify(current()[name]));
   if (!differs(QUERIED)) {
     redraw(differs(CHARTED) ? PANELS : [groups]);
+    setBanners(banners);
     return scheduleRefresh();
   }
   details = loadedAt = null;
+  setBanners({ ...banners, widened: null });
   showControls();
   for (const panel of PANELS) panel.outdate();
   load(!differs(SELECTION) && Date.now() - batch.started < REUSE_MILLISECONDS ? batch : null);

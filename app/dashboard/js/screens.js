@@ -1,9 +1,10 @@
 // What stands in for the panels when there is nothing to draw, and the banners above them.
 
 import { copy } from "./clipboard.js";
+import { lengthOf } from "./data/analysis.js";
 import { BASE, curlToken, hasToken, shellWord, urlOf } from "./data/api.js";
 import { button, byId, el, fill } from "./dom.js";
-import { clock, counted } from "./format.js";
+import { clock, counted, formatDuration, parseDuration, toSeconds } from "./format.js";
 import { viewLink } from "./state.js";
 
 /** Show one of: loading, token, welcome, notice, panels. The style sheet does the rest. */
@@ -68,10 +69,22 @@ export function showFailure(state, error, retry) {
   );
 }
 
+function describeWidening({ range, window, tz }, answer) {
+  const asked = formatDuration(range ? range.to - range.from : parseDuration(window));
+  const used = clock(tz === "utc").span(toSeconds(answer.from), toSeconds(answer.to));
+  return (
+    `These figures cover ${used} (${formatDuration(lengthOf(answer))}), not just the ${asked} you asked for. ` +
+    "Only coarser buckets are kept for that time, so a short spike may not show."
+  );
+}
+
 let shownBanners = "";
 
-/** `staleSince` is when the content that outlived `errors` was loaded. */
-export function showBanners(state, { errors = [], partial = false, warnings = [], staleSince }) {
+/**
+ * `widened` is the view's summary, if it covers much more time than was asked for.
+ * `staleSince` is when the figures on show were loaded, if `errors` kept them from being refreshed.
+ */
+export function showBanners(state, { errors = [], partial = false, warnings = [], widened, staleSince }) {
   const messages = [...new Set(errors.map(({ message }) => message))].join(" ");
   const age =
     staleSince && ` Figures shown may be from ${clock(state.tz === "utc").precise(staleSince / 1000)}.`;
@@ -82,6 +95,7 @@ export function showBanners(state, { errors = [], partial = false, warnings = []
       "Partial answer",
       ["Some samples are missing from these figures.", ...warnings].join(" "),
     ],
+    widened && ["warning", "Range widened", describeWidening(state, widened)],
     state.ignored.length > 0 && ["warning", "Ignored in this link", state.ignored.join("; ")],
   ].filter(Boolean);
   // Screen readers announce every change here, so an unchanged banner is left alone.

@@ -8,6 +8,8 @@ export class Batch {
   warnings = new Set();
   errors = [];
   partial = false;
+  // The view's summary, if it covers much more time than was asked for.
+  widened = null;
   #asked = new Map();
   #answers = new Map();
   #controller = new AbortController();
@@ -38,7 +40,11 @@ export class Batch {
     this.#answers.set(url, answer);
     this.partial ||= answer.partial;
     // The warnings of a stepped answer are also about its steps, which the charts' captions cover.
-    if (answer.partial && !answer.step) answer.warnings?.forEach((warning) => this.warnings.add(warning));
+    if (answer.partial && !answer.step) {
+      // A widened range has a banner of its own.
+      const reasons = answer.warnings?.filter((warning) => !warning.startsWith("range widened"));
+      reasons?.forEach((reason) => this.warnings.add(reason));
+    }
     return answer;
   }
 
