@@ -4,17 +4,18 @@ import asyncio
 import contextlib
 import socket
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-from app.errors import OgiveError
+from app.errors import OgiveError, shown
 from app.formats.batch import Batch
-from app.formats.statsd import StatsdParser, Target
-from app.ingest.cardinality import TooManySeries
-from app.series.identity import name_of
+from app.formats.statsd import Problem, StatsdParser, Target
+from app.series.identity import describe
 from app.series.limits import Limits
 from app.telemetry import Telemetry
 
-_LARGEST_DATAGRAM = 65_536
+# UDP stops at 64 KB, but a Unix socket carries as much as the sender's buffer holds.
+_LARGEST_DATAGRAM = 1 << 20
+_TOO_LARGE = Problem("malformed", "a datagram must be under 1 MB, and the rest of this one is lost")
 _RECEIVE_BUFFER = 8 << 20  # asked for; the kernel grants up to net.core.rmem_max
 # One wake-up reads this much at most, a few milliseconds of work, and then lets HTTP have its turn.
 _WAKE_BYTES = 256 << 10
@@ -24,7 +25,7 @@ _GATHER_SECONDS = 0.02
 
 
 class StatsdListener:
-    """Reads a bound, non-blocking UDP socket on the running event loop.
+    """Reads a bound, non-blocking datagram socket on the running event loop.
 
     `accept` takes a batch whole or raises an OgiveError.
     """
@@ -43,6 +44,8 @@ class StatsdListener:
         self._accept = accept
         self._telemetry = telemetry
         self._parser = StatsdParser(limits, clock)
+        self._buffer = memoryview(bytearray(_LARGEST_DATAGRAM))
+        self._told_of_other_types = False
         self._timer: asyncio.TimerHandle | None = None
 
     def start(self) -> None:
@@ -66,13 +69,18 @@ class StatsdListener:
             self._timer = asyncio.get_running_loop().call_later(_GATHER_SECONDS, self._flush)
 
     def _read(self, budget: int) -> None:
-        receive = self._socket.recv
+        receive, buffer = self._socket.recv_into, self._buffer
         datagrams = []
         with contextlib.suppress(OSError):  # most often: the queue is empty
             while budget > 0:
-                datagram = receive(_LARGEST_DATAGRAM)
+                size = receive(buffer)
+                datagram = buffer[:size].tobytes()
+                if size == _LARGEST_DATAGRAM:
+                    # It was cut short, and its last line could be misread without its rate or tags.
+                    datagram, _, cut = datagram.rpartition(b"\n")
+                    self._parser.drop(cut, _TOO_LARGE)
                 datagrams.append(datagram)
-                budget -= len(datagram) + _DATAGRAM_COST
+                budget -= size + _DATAGRAM_COST
         self._parser.feed(b"\n".join(datagrams))
 
     def _flush(self) -> None:
@@ -80,43 +88,19 @@ class StatsdListener:
             self._timer.cancel()
             self._timer = None
         parser = self._parser
-        gathered, surplus, dropped = parser.values, parser.surplus, parser.dropped
-        parser.values, parser.surplus, parser.dropped = {}, Counter(), Counter()
-        for target, reason in self._refused(gathered):
-            dropped[reason] += len(gathered[target]) - surplus[target]
-        for reason, lines in dropped.items():
+        if parser.values:
+            self._hand_over(parser.values, parser.surplus)
+        for reason, lines in parser.dropped.items():
             self._telemetry.statsd_drop(reason, lines)
+            self._log_example(*parser.examples[reason])
+        parser.values, parser.surplus, parser.dropped, parser.examples = {}, 0, Counter(), {}
 
-    def _refused(self, gathered: dict[Target, list[float]]) -> Iterator[tuple[Target, str]]:
-        """Hand over all that fits, and yield the rest with the reason."""
-        error = self._offer(gathered) if gathered else None
-        if error is None:
-            return
-        if not isinstance(error, TooManySeries):
-            yield from ((target, error.code) for target in gathered)
-            return
-        new = set(error.keys)
-        yield from self._refused(
-            {target: values for target, values in gathered.items() if target[0] not in new}
-        )
-        # A refusal is costly, and a label that explodes brings thousands: ask once for each full name.
-        full: dict[bytes | None, str] = {}
-        admitted = set()
-        for target, values in gathered.items():
-            if (key := target[0]) not in new:
-                continue
-            if key not in admitted and (reason := full.get(None) or full.get(name_of(key))):
-                yield target, reason
-            elif error := self._offer({target: values}):
-                full[name_of(key) if error.code == "max_series_per_name" else None] = error.code
-                yield target, error.code
-            else:
-                admitted.add(key)
-
-    def _offer(self, gathered: dict[Target, list[float]]) -> OgiveError | None:
+    def _hand_over(self, gathered: dict[Target, list[float]], surplus: int) -> None:
         batch = Batch(self._limits, self._clock())
+        batch.overflow = True
         # The parser has made the batch's checks already.
-        for (key, weight, timestamp), values in gathered.items():
+        for (key, weight, timestamp, divisor), sent in gathered.items():
+            values = sent if divisor == 1 else [value / divisor for value in sent]
             if len(values) == 1:
                 batch.rows.append((key, values[0], weight, timestamp))
             else:
@@ -125,5 +109,17 @@ class StatsdListener:
         try:
             self._accept(batch)
         except OgiveError as error:
-            return error
-        return None
+            self._telemetry.statsd_drop(error.code, batch.accepted - surplus)
+            message = (
+                f"dropped StatsD lines ({error.code}), such as for {shown(describe(key))}: {error.message}"
+            )
+            self._telemetry.warn(f"statsd {error.code}", message)
+
+    def _log_example(self, line: bytes, problem: Problem) -> None:
+        # Most clients send counters and gauges all day long, so one mention of those is enough.
+        if problem.reason == "unsupported_type":
+            if self._told_of_other_types:
+                return
+            self._told_of_other_types = True
+        message = f"dropped a StatsD line ({problem.reason}): {shown(line, 200)}: {problem.explanation}"
+        self._telemetry.warn(f"statsd {problem.reason}", message)

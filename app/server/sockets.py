@@ -1,9 +1,13 @@
 """Binding the ports, before anything else starts, so that a mistake costs one line."""
 
+import atexit
 import errno
+import os
 import socket
 import ssl
+import stat
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from app.errors import StartupError, shown
@@ -33,12 +37,56 @@ def bind(settings: Settings) -> Sockets:
         )
     _check_certificate(settings)
     http = _bind(settings.host, settings.port, socket.SOCK_STREAM, "--port")
-    if settings.statsd_port is None:
-        return Sockets(http, [])
-    statsd = _bind(settings.statsd_host, settings.statsd_port, socket.SOCK_DGRAM, "--statsd-port")
+    statsd = []
+    if settings.statsd_port is not None:
+        statsd.append(_bind(settings.statsd_host, settings.statsd_port, socket.SOCK_DGRAM, "--statsd-port"))
+    if settings.statsd_socket is not None:
+        statsd.append(_bind_unix(settings.statsd_socket.expanduser()))
+    for bound in statsd:
+        with suppress(OSError):
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _STATSD_BUFFER)
+    return Sockets(http, statsd)
+
+
+def _bind_unix(path: Path) -> socket.socket:
+    bound = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+    try:
+        _remove_stale(path)
+        bound.bind(str(path))
+        # Like a loopback port, it is open to the machine's users. Its folder's permissions narrow that.
+        path.chmod(0o666)
+        atexit.register(_remove_own, path.absolute(), path.stat())
+    except OSError as error:
+        bound.close()
+        reason = error.strerror or error
+        raise StartupError(f"--statsd-socket: can't listen on {shown(str(path), 200)}: {reason}") from None
+    return bound
+
+
+def _remove_stale(path: Path) -> None:
+    """A server that was killed leaves its socket behind. Anything else at the path must stay."""
+    if not os.path.lexists(path):
+        return
+    if not stat.S_ISSOCK(path.lstat().st_mode):
+        raise OSError("it exists, and is not a socket")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+        try:
+            probe.connect(str(path))
+        except ConnectionRefusedError:
+            path.unlink()
+            return
+        except OSError as error:
+            if error.errno != errno.EPROTOTYPE:  # which a listening stream socket gives
+                raise
+    raise OSError("another process is listening there")
+
+
+def _remove_own(path: Path, own: os.stat_result) -> None:
     with suppress(OSError):
-        statsd.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _STATSD_BUFFER)
-    return Sockets(http, [statsd])
+        now = path.stat()
+        # A successor may have taken the path since we closed the socket, and been given the same inode.
+        if (now.st_ino, now.st_mtime_ns) == (own.st_ino, own.st_mtime_ns):
+            path.unlink()
 
 
 def _bind(host: str, port: int, kind: socket.SocketKind, flag: str) -> socket.socket:
@@ -81,7 +129,10 @@ def _check_certificate(settings: Settings) -> None:
 
 def describe(sockets: Sockets, settings: Settings) -> str:
     text = f"{'https' if settings.ssl_certfile else 'http'}://{_address(sockets.http)}"
-    return text + "".join(f", and StatsD on udp://{_address(bound)}" for bound in sockets.statsd)
+    for bound in sockets.statsd:
+        unix = bound.family == socket.AF_UNIX
+        text += f", and StatsD on {f'unix://{bound.getsockname()}' if unix else f'udp://{_address(bound)}'}"
+    return text
 
 
 def _address(bound: socket.socket) -> str:

@@ -2,6 +2,7 @@
 
 import random
 import socket
+from datetime import timedelta
 
 import pytest
 import statsd
@@ -18,7 +19,13 @@ def port():
 @pytest.fixture(scope="module")
 def server(tmp_path_factory, port):
     with Ogive(
-        tmp_path_factory.mktemp("statsd"), "--statsd-port", port, "--max-series-per-name", 3
+        tmp_path_factory.mktemp("statsd"),
+        "--statsd-port",
+        port,
+        "--max-series-per-name",
+        3,
+        "--drop-labels",
+        "pod",
     ) as server:
         yield server
 
@@ -62,9 +69,30 @@ def test_datadog_package(server, port):
     assert {result["labels"]["route"]: result["sum"] for result in results} == {"/a": 3, "/b": 4}
 
 
-def test_at_the_series_cap(server, port):
+def test_datadog_package_with_a_timedelta_and_an_entity_id(server, port, monkeypatch):
+    monkeypatch.setenv("DD_ENTITY_ID", "pod-7")
+    client = DogStatsd("127.0.0.1", port, disable_telemetry=True, origin_detection_enabled=False)
+    client.timing("dog.job", timedelta(minutes=2, seconds=1.5))
+    client.close_socket()
+    wait_until(lambda: server.count("dog.job"))
+    assert server.get("/v1/quantile", match="dog.job")["results"][0]["sum"] == 121_500
+    assert [found["labels"] for found in server.get("/v1/series", match="dog.job")["series"]] == [{}]
+
+
+def send(port, lines):
     with socket.socket(type=socket.SOCK_DGRAM) as sender:
-        lines = [f"capped:1|ms|#id:{number}" for number in range(10)]
-        sender.sendto("\n".join([*lines, "beside:1|ms"]).encode(), ("127.0.0.1", port))
+        sender.sendto("\n".join(lines).encode(), ("127.0.0.1", port))
+
+
+def test_past_the_series_cap_totals_stay_true(server, port):
+    send(port, [*(f"capped:{number}|ms|#id:{number}" for number in range(10)), "beside:1|ms"])
     wait_until(lambda: server.count("beside") == 1)
-    assert (server.count("capped"), dropped(server, "max_series_per_name")) == (3, 7)
+    (result,) = server.get("/v1/quantile", match="capped")["results"]
+    assert (result["count"], result["sum"], dropped(server, "max_series_per_name")) == (10, 45, 0)
+    assert server.count('capped{otel.metric.overflow="true"}') >= 7 and "'id'" in server.log
+
+
+def test_dropped_labels_merge_series(server, port):
+    send(port, ["merged,pod=a:1|ms", "merged;pod=b:1|ms", "merged:1|ms|#pod:c", "merged[pod=d]:1|ms"])
+    wait_until(lambda: server.count("merged") == 4)
+    assert [found["labels"] for found in server.get("/v1/series", match="merged")["series"]] == [{}]
