@@ -64,6 +64,13 @@ def test_the_size_limit_holds_after_decompression(rig, form):
     assert refused(response, 413, code_pb2.RESOURCE_EXHAUSTED, "--max-body-bytes")
 
 
+def test_a_flood_of_empty_points_is_refused_whole(replica):
+    flood = {"name": "empty", "histogram": {"aggregation_temporality": 1, "data_points": [{}] * 200_000}}
+    response = post(replica, metrics(metric(explicit([1])), flood))
+    assert refused(response, 413, code_pb2.RESOURCE_EXHAUSTED, "send it in pieces")
+    assert replica.count("took") == 0
+
+
 @pytest.mark.parametrize(
     ("form", "body", "words"),
     [

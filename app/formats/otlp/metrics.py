@@ -28,6 +28,8 @@ _IGNORED = ("sum", "gauge", "summary")
 _LONGEST_UNIT = 63  # the most that OpenTelemetry's API allows
 # Prometheus and the SDKs stay under a thousand buckets. Each costs time on the event loop.
 _MOST_BUCKETS = 16_384
+# More real points than a body of the default size holds. Empty ones are far smaller, and as slow to read.
+_MOST_POINTS = 200_000
 _LARGEST_COUNT = 2**53  # up to which a double counts exactly
 
 
@@ -70,6 +72,7 @@ class Point:
 class Remainder:
     """What a request holds beside the rows that went into the batch."""
 
+    points: int = 0  # of histograms, of either temporality
     cumulative: list[Point] = field(default_factory=list)
     ignored: Counter[str] = field(default_factory=Counter)  # points, by kind
     rejections: Rejections = field(default_factory=Rejections)
@@ -84,7 +87,7 @@ class _Origin(NamedTuple):
 
 
 def decode_metrics(rules: LabelRules, body: bytes, encoding: str, batch: Batch) -> Remainder:
-    """Add a row for each valid delta point. Raises InvalidInput if the body can't be read."""
+    """Add a row for each valid delta point. Raises an OgiveError if the body can't be read."""
     remainder = Remainder()
     with wire.reading(body, "metrics", encoding):
         is_json = encoding == wire.JSON
@@ -111,6 +114,10 @@ def _add_resource(block: Any, rules: LabelRules, batch: Batch, remainder: Remain
 
 def _add_metric(metric: Any, kind: str, origin: _Origin, batch: Batch, remainder: Remainder) -> None:
     data = getattr(metric, kind)
+    remainder.points += len(data.data_points)
+    if remainder.points > _MOST_POINTS:
+        message = f"the body has more than {_MOST_POINTS} histogram points; send it in pieces"
+        raise OgiveError(message, code="too_many_points", status=413)
     cumulative = data.aggregation_temporality in _CUMULATIVE
     for message in data.data_points:
         if message.flags & _NO_RECORDED_VALUE:
