@@ -43,7 +43,7 @@ class Swap(NamedTuple):
 class StreamShard:
     """One writer's use of one shard. It must learn the outcome of a swap before it begins the next."""
 
-    def __init__(self, connection: Connection, key_prefix: str, tag: object) -> None:
+    def __init__(self, connection: Connection, key_prefix: str, tag: str) -> None:
         self._connection = connection
         self._base = f"{key_prefix}:v2:{{{tag}}}:otlp:".encode()
         self._receipt = self._base + b"writer:" + secrets.token_hex(8).encode()
