@@ -68,7 +68,8 @@ def screen(expression: str, max_bytes: int, max_depth: int) -> Screened:
             continue
         if kind == "string":
             strings.append(_unquote(text))
-            text = f'"§{len(strings) - 1}"'
+            # The parser has to see which matchers are empty.
+            text = f'"§{len(strings) - 1}"' if strings[-1] else '""'
         elif text in "\"'`":
             raise InvalidExpression(f"parse error: the string at character {token.start() + 1} has no end")
         elif not text.isascii():

@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pytest
 
+from app.series.tiers import DEFAULT_TIERS
 from tests.support.processes import ROOT, Prometheus, wait_until
 
 yaml = pytest.importorskip("yaml")
@@ -113,3 +114,17 @@ def test_provisioning_fits_the_compose_file():
     host, port = source["url"].removeprefix("http://").split(":")
     assert services[host]["ports"][0].endswith(f":{port}")
     assert source["jsonData"]["timeInterval"] == read_yaml("prometheus.yml")["global"]["scrape_interval"]
+    assert VARIABLES["datasource"]["current"]["value"] == source["uid"]
+
+
+def test_grafana_can_reach_ogive_with_the_read_token():
+    services = read_yaml("compose.yaml")["services"]
+    [source] = read_yaml("grafana/provisioning/datasources/ogive.yml")["datasources"]
+    host, port = source["url"].removeprefix("http://").split(":")
+    assert services[host]["ports"][0].endswith(f":{port}")
+    token_file = services[host]["environment"]["OGIVE_READ_TOKEN_FILE"]
+    assert source["secureJsonData"]["basicAuthPassword"] == f"$__file{{{token_file}}}"
+    assert token_file.removeprefix("/run/secrets/") in services["grafana"]["secrets"]
+    assert source["jsonData"]["timeInterval"] == DEFAULT_TIERS.partition(":")[0]
+    dashboard = json.loads((DEPLOY / "grafana/dashboards/percentiles.json").read_text())
+    assert dashboard["templating"]["list"][0]["current"]["value"] == source["uid"]

@@ -50,6 +50,7 @@ EXACT = [
     f'{BUCKET}{{le="+Inf"}}',
     f'{COUNT}{{route=~"/p.*", host!="a", http_code!~"5..", other=""}}',
     f'{COUNT}{{other="x"}}',
+    'absent({other!=""})',
     f'{COUNT}{{le="1"}}',
     f"{COUNT}{{route=~`/\\w+y`}} # a comment",
     *(
