@@ -14,7 +14,13 @@ from benchmarks.service_load.workload import expect, latencies, ogive_body, tabl
 from tests.support.processes import Ogive
 
 # Series, values in each a minute, hours, and whether to group by route.
-CASES = ((1, 20, 24, False), (1, 1000, 24, False), (100, 100, 3, False), (100, 100, 3, True))
+CASES = (
+    (1, 100, 1, False),
+    (1, 20, 24, False),
+    (1, 1000, 24, False),
+    (100, 100, 3, False),
+    (100, 100, 3, True),
+)
 TARGETS = {"1m": 1.5, "5m": 3}
 
 

@@ -25,6 +25,10 @@ async def aggregate(
         vector = Vector.of_numbers(vector.labels, np.ones(vector.present.shape), vector.present)
     else:
         vector = await histograms.as_numbers(vector, operator, context)
+    return await context.compute(len(vector), vector.steps, lambda: _by_group(operator, vector, clause, k))
+
+
+def _by_group(operator: str, vector: Vector, clause: Clause, k: Floats | None) -> Vector:
     group, labels = group_rows([clause.kept(labels) for labels in vector.labels], vector.kinds.tolist())
     if k is not None:
         return _ranked(vector, group, k, largest=operator == "topk")
@@ -36,7 +40,7 @@ async def aggregate(
         )
         return Vector.of_numbers(labels, values, vector.counted(group, len(labels)) > 0)
     total = vector.summed(group, labels)
-    if len(group_rows(labels)[1]) < len(labels):
+    if len(set(total.kinds.tolist())) > 1 and len(group_rows(labels)[1]) < len(labels):
         raise Unsupported(f"{operator} of histograms and numbers in one group")
     if operator != "avg":
         return total

@@ -83,7 +83,8 @@ class Catalog:
         old = self._tables[of].exposed
         if of is None:
             # A query that is under way may need a label that this listing no longer has.
-            exposed = old | exposed
+            taken = set(exposed.values())
+            exposed = {name: form for name, form in old.items() if form not in taken} | exposed
         self._tables[of] = _Table(exposed, self._clock(), final and not partial)
         if not self._tables[of].complete:
             context.warn(INCOMPLETE)

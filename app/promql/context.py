@@ -1,7 +1,9 @@
 """What every part of one evaluation shares."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from app.errors import LimitExceeded
 from app.pacing import Pacer
@@ -12,6 +14,10 @@ from app.settings import Settings
 _POINTS_PER_RESULT = 5
 # What a query may keep in digests for each result that it is allowed: 200 MB by default.
 _HELD_BYTES_PER_RESULT = 1000
+# A series' labels cost about as much as a hundred points, and this many points take a few milliseconds.
+_POINTS_PER_SERIES = 100
+_POINTS_INLINE = 100_000
+_Result = TypeVar("_Result")
 
 
 @dataclass(slots=True)
@@ -35,22 +41,27 @@ class Context:
                 raise asyncio.CancelledError
 
     def check_size(self, series: int, steps: int) -> None:
-        if series * steps > (limit := self.settings.max_query_results * _POINTS_PER_RESULT):
+        limit = self.settings.max_query_results
+        if series > limit or series * steps > limit * _POINTS_PER_RESULT:
             raise LimitExceeded(
                 "max_query_results",
-                f"the expression needs {series} series or buckets x {steps} steps, more than {limit} "
-                "points; sum by fewer labels or widen `step`",
+                f"the expression needs {series} series or buckets x {steps} steps, more than {limit} series "
+                f"or {limit * _POINTS_PER_RESULT} points; sum by fewer labels or widen `step`",
             )
 
-    def has_room(self, size: int) -> bool:
-        return self.held_bytes + size <= self.settings.max_query_results * _HELD_BYTES_PER_RESULT
-
-    def hold(self, size: int) -> None:
-        """Count digests that stay in memory, because they can't be reduced to numbers as they arrive."""
-        if not self.has_room(size):
+    def check_room(self) -> None:
+        """Call before each read. Any one read may be as large as the engine allows."""
+        if self.held_bytes > self.settings.max_query_results * _HELD_BYTES_PER_RESULT:
             raise LimitExceeded(
                 "max_query_results",
-                "the expression needs too many distributions in memory at once; "
+                f"the expression's selectors read more than {self.held_bytes >> 20} MB of digests together; "
                 "put sum directly around rate, sum by fewer labels or widen `step`",
             )
-        self.held_bytes += size
+
+    async def compute(self, series: int, steps: int, work: Callable[[], _Result]) -> _Result:
+        """Work on that many series and steps, which goes to a thread if it would hold the event loop."""
+        return (
+            await asyncio.to_thread(work)
+            if series * (steps + _POINTS_PER_SERIES) > _POINTS_INLINE
+            else work()
+        )

@@ -1,7 +1,7 @@
 """Walking the syntax tree. Each node is evaluated once, for all steps together."""
 
 import math
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from app.promql import functions, histograms, operators
 from app.promql.aggregation import aggregate
 from app.promql.arrays import Floats
-from app.promql.catalog import Names, View
+from app.promql.catalog import Names
 from app.promql.context import Context
 from app.promql.errors import EvaluationError, InvalidExpression, Unsupported
 from app.promql.nodes import Aggregate, Binary, Call, Clause, Matching, Node, Number, Select, Text
@@ -30,7 +30,7 @@ class Evaluator:
         self._times = times
 
     async def evaluate(self, node: Node, need: Need = _EVERYTHING) -> Value:
-        """`need` reaches a selector only through nodes that change nothing but labels."""
+        """`need` reaches a selector only through sums and label functions."""
         await self._context.pace()
         value: Value
         match node:
@@ -41,7 +41,7 @@ class Evaluator:
             case Select():
                 value = await self._reader.vector(node, need)
             case Aggregate():
-                value = await self._aggregate(node)
+                value = await self._aggregate(node, need)
             case Binary():
                 value = await self._binary(node)
             case Call(function) if function in functions.OF_HISTOGRAMS:
@@ -51,7 +51,8 @@ class Evaluator:
             case Call():
                 value = await self._call(node)
         if isinstance(value, Vector):
-            self._context.check_size(max(len(value), len(value.terms.row)), value.steps)
+            # A counter has two terms for each series.
+            self._context.check_size(max(len(value), len(value.terms.row) // 2), value.steps)
         return value
 
     async def _vector(self, node: Node, need: Need = _EVERYTHING) -> Vector:
@@ -64,10 +65,11 @@ class Evaluator:
             raise InvalidExpression("parse error: expected a scalar")
         return value
 
-    async def _aggregate(self, node: Aggregate) -> Vector:
+    async def _aggregate(self, node: Aggregate, need: Need) -> Vector:
         clause = await self._names.shown_clause(node.clause)
         k = None if node.parameter is None else await self._scalar(node.parameter)
-        vector = await self._vector(node.operand, Need(clause) if node.operator == "sum" else _EVERYTHING)
+        inner = replace(need, summed=clause) if node.operator == "sum" else _EVERYTHING
+        vector = await self._vector(node.operand, inner)
         return await aggregate(node.operator, vector, clause, k, self._context)
 
     async def _binary(self, node: Binary) -> Value:
@@ -96,7 +98,10 @@ class Evaluator:
                 )
         operand, *others = node.arguments
         vector = await histograms.as_numbers(await self._vector(operand), node.function, self._context)
-        return functions.of_numbers(node.function, vector, [await self._scalar(other) for other in others])
+        scalars = [await self._scalar(other) for other in others]
+        return await self._context.compute(
+            len(vector), vector.steps, lambda: functions.of_numbers(node.function, vector, scalars)
+        )
 
     async def _relabel(self, node: Call, need: Need) -> Vector:
         operand, *others = node.arguments
@@ -116,51 +121,36 @@ class Evaluator:
         if LE in (target, *sources):
             vector = await histograms.with_buckets(vector, self._context)
         vector = await functions.relabel(vector, target, pieces, self._context)
-        return vector if need.summed else vector.distinct()
+        return (
+            vector if need.summed else await self._context.compute(len(vector), vector.steps, vector.distinct)
+        )
 
     async def _of_histograms(self, node: Call) -> Vector:
         function, context = node.function, self._context
         scalars = [await self._scalar(argument) for argument in node.arguments[:-1]]
         # An empty window has a count and a sum, but no quantile, fraction or mean.
         additive = function in ("histogram_count", "histogram_sum")
-        parts, rows = [], 0
-        async for vector in self._distributions(node.arguments[-1], idle=additive):
-            if (vector := vector.pruned()).has(Kind.NUMBER):
-                raise Unsupported(
-                    f"{function} of plain numbers",
-                    "it needs whole histograms: a metric or all its buckets under rate, irate or increase, "
-                    "then at most sum, avg, label functions, set operators, addition and scaling",
-                )
-            counts = histograms.counts(vector)
-            if function == "histogram_quantile":
-                values = await histograms.quantiles(vector, scalars[0], context)
-            elif function == "histogram_fraction":
-                values = await histograms.fractions(vector, scalars[0], scalars[1], context)
-            elif function == "histogram_count":
-                values = counts
-            else:
-                values = histograms.sums(vector) / (1 if additive else counts)
-            present = vector.present if additive else vector.present & (counts != 0)
-            parts.append(Vector.of_numbers(vector.labels, values, present))
-            context.check_size(rows := rows + len(vector), vector.steps)
-        return Vector.joined(parts, len(self._times)).unnamed().distinct().pruned()
-
-    async def _distributions(self, node: Node, *, idle: bool) -> AsyncIterator[Vector]:
-        """The node's vector: in portions if the engine can do all its summing, to keep few digests."""
-        select, clause = node, None
-        if isinstance(node, Aggregate) and node.operator == "sum":
-            select, clause = node.operand, await self._names.shown_clause(node.clause)
-        if isinstance(select, Select) and select.function and LE not in (m.label for m in select.matchers):
-            views = await self._names.resolve(select.matchers)
-            if _is_one_histogram([resolved.view for resolved in views], clause):
-                async for portion in self._reader.distributions(select, views[0], Need(clause, idle)):
-                    yield portion
-                return
-        yield await self._vector(node)
-
-
-def _is_one_histogram(views: Sequence[View], clause: Clause | None) -> bool:
-    return views == [View.NATIVE] or (views == [View.BUCKET] and (clause is None or clause.keeps(LE)))
+        vector = await self._vector(node.arguments[-1], Need(idle=additive))
+        if vector.present[vector.kinds == Kind.NUMBER].any():
+            raise Unsupported(
+                f"{function} of plain numbers",
+                "it needs whole histograms: a metric or all its buckets under rate, irate or increase, "
+                "then at most sum, avg, label functions, set operators, addition and scaling",
+            )
+        if function == "histogram_quantile":
+            values = await histograms.quantiles(vector, scalars[0], context)
+        elif function == "histogram_fraction":
+            values = await histograms.fractions(vector, scalars[0], scalars[1], context)
+        else:
+            counts, sums = await histograms.totals(vector, context)
+            values = counts if function == "histogram_count" else sums if additive else sums / counts
+        present = vector.present if additive else vector.terms.filled(len(vector))
+        result = Vector.of_numbers(vector.labels, values, present)
+        # A metric's two forms may have had the same labels, and only their kind kept them apart.
+        has_both = vector.has(Kind.CLASSIC) and vector.has(Kind.NATIVE)
+        return await context.compute(
+            len(result), result.steps, lambda: (result.distinct() if has_both else result).pruned().unnamed()
+        )
 
 
 def _also_keeping(clause: Clause | None, sources: Sequence[str], target: str) -> Clause | None:

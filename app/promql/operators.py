@@ -1,6 +1,7 @@
 """Binary operators, and how they pair the series of two vectors."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,12 +43,14 @@ async def apply(
     if isinstance(left, Vector) and isinstance(right, Vector):
         if not _keeps_distributions(node, left, right):
             # One ladder for both, so that their buckets pair up.
-            rungs = histograms.ladder(left, right)
+            rungs = await histograms.ladder([left, right], Kind.CLASSIC, context)
             left = await histograms.with_buckets(left, context, rungs)
             right = await histograms.with_buckets(right, context, rungs)
         if node.operator in _SET_OPERATORS:
-            return _set_operation(node.operator, node.matching.clause, left, right)
-        return _between_vectors(node, left, right, context)
+            work = partial(_set_operation, node.operator, node.matching.clause, left, right)
+        else:
+            work = partial(_between_vectors, node, left, right, context)
+        return await context.compute(len(left) + len(right), left.steps, work)
     if isinstance(left, Vector):
         assert not isinstance(right, Vector)
         return await _with_scalar(node, left, right, context, scalar_first=False)
@@ -66,7 +69,9 @@ async def _with_scalar(
         # A filter keeps the vector's values, on whichever side it stands.
         return vector.masked(_pointwise(node, other, vector).present).pruned()
     result = _pointwise(node, other, vector) if scalar_first else _pointwise(node, vector, other)
-    return result.unnamed() if _drops_name(node) else result.pruned()
+    return await context.compute(
+        len(result), result.steps, result.unnamed if _drops_name(node) else result.pruned
+    )
 
 
 def _drops_name(node: Binary) -> bool:

@@ -1,6 +1,7 @@
 """From text to our syntax tree. What Ogive can't evaluate is refused here, whatever the data."""
 
 from datetime import timedelta
+from functools import lru_cache
 from typing import Any
 
 import promql_parser as ast
@@ -25,9 +26,17 @@ _NO_RAW_SAMPLES = "it keeps distributions and no raw samples, so use rate, irate
 
 
 def parse(expression: str, settings: Settings) -> Node:
-    screened = screen(expression, settings.max_expression_bytes, settings.max_expression_depth)
+    return _parse(
+        expression, settings.max_expression_bytes, settings.max_expression_depth, settings.max_regex_bytes
+    )
+
+
+# Dashboards and rules send the same expressions again and again.
+@lru_cache(256)
+def _parse(expression: str, max_bytes: int, max_depth: int, max_regex_bytes: int) -> Node:
+    screened = screen(expression, max_bytes, max_depth)
     try:
-        return _Converter(screened, settings.max_regex_bytes).convert(ast.parse(screened.text))
+        return _Converter(screened, max_regex_bytes).convert(ast.parse(screened.text))
     except (ValueError, OverflowError) as error:
         raise InvalidExpression(f"parse error: {screened.explain(str(error))[:500]}") from None
     except BaseException as error:

@@ -10,7 +10,6 @@ import numpy as np
 
 from app.promql.errors import Unsupported
 from app.series.selector import Matcher, value_test
-from tdigest import TDigest
 
 LE = "le"
 # Renard's series: ten nearly even steps to a decade, which are short to write and hold the usual bounds.
@@ -33,27 +32,21 @@ def rungs_between(low: float, high: float) -> list[float]:
     return _RUNGS[max(bisect.bisect_left(_RUNGS, low) - 1, 0) : bisect.bisect_left(_RUNGS, high) + 1]
 
 
-_LADDER_TEXTS = [bound_text(bound) for bound in (*(-rung for rung in _RUNGS), 0.0, *_RUNGS, math.inf)]
+_LADDER = [*(-rung for rung in reversed(_RUNGS)), 0.0, *_RUNGS, math.inf]
+_LADDER_TEXTS = [bound_text(bound) for bound in _LADDER]
 
 
-def ladder_for(digests: Sequence[TDigest]) -> list[float]:
-    """The part of the ladder that spans the digests' values, then infinity. It is mirrored below zero."""
-    if not digests:
-        return [math.inf]
-    low, high = min(digest.min for digest in digests), max(digest.max for digest in digests)
+def rung_of(value: float) -> float:
+    return _LADDER[bisect.bisect_left(_LADDER, value)]
+
+
+def ladder_between(low: float, high: float, nearest: float) -> list[float]:
+    """The rungs that span some values, of which `nearest` is the least size. Below zero they are mirrored."""
     if low > 0:
-        return [*rungs_between(low, high), math.inf]
-    nearest = min(map(_nearest_to_zero, digests))
+        return rungs_between(low, high)
     below = rungs_between(min(nearest, -low), math.nextafter(-low, math.inf)) if low < 0 else []
     above = rungs_between(min(nearest, high), high) if high > 0 else []
-    return [*(-rung for rung in reversed(below)), 0.0, *above, math.inf]
-
-
-def _nearest_to_zero(digest: TDigest) -> float:
-    if digest.min > 0:
-        return digest.min
-    sizes = np.abs(digest.centroids()[0])
-    return float(sizes[sizes > 0].min(initial=math.inf))
+    return [*(-rung for rung in reversed(below)), 0.0, *above]
 
 
 @dataclass(frozen=True, slots=True)

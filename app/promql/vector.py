@@ -1,5 +1,6 @@
 """The value of an expression at every step at once: series of numbers, or of distributions."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -7,12 +8,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from app.columns.arrays import Binary, blanks, join, take
 from app.promql.arrays import Flags, Floats, Indexes, expand, range_sums
 from app.promql.errors import EvaluationError
 from app.series.identity import NAME
-from tdigest import TDigest
 
 Labels: TypeAlias = dict[str, str]
+_NO_DIGESTS = blanks(0)
 
 
 class Kind(IntEnum):
@@ -28,7 +30,7 @@ class Terms:
     A term belongs to one series. At each step it is a run of digests, with its weight divided by a number.
     """
 
-    digests: Sequence[TDigest]
+    digests: Binary  # in their stored form
     row: Indexes  # by term
     first: Indexes  # by term and step, as are the next two
     stop: Indexes
@@ -37,7 +39,7 @@ class Terms:
     @staticmethod
     def none(steps: int) -> "Terms":
         runs = np.zeros((0, steps), np.int64)
-        return Terms((), np.zeros(0, np.int64), runs, runs, np.ones((0, steps)))
+        return Terms(_NO_DIGESTS, np.zeros(0, np.int64), runs, runs, np.ones((0, steps)))
 
     def total(self, values: Floats, rows: int) -> Floats:
         """Given some additive numbers for each digest, those numbers for each series and step."""
@@ -48,13 +50,19 @@ class Terms:
         np.add.at(totals, self.row, terms)
         return totals
 
-    def used(self) -> list[TDigest]:
+    def filled(self, rows: int) -> Flags:
+        """For each series and step, whether any term has weight."""
+        filled = np.zeros((rows, self.first.shape[1]), bool)
+        np.logical_or.at(filled, self.row, (self.first < self.stop) & ~np.isinf(self.divisor))
+        return filled
+
+    def used(self) -> Binary:
         """The digests that some step holds."""
         size = len(self.digests) + 1
         opening = np.bincount(self.first.ravel(), minlength=size) - np.bincount(
             self.stop.ravel(), minlength=size
         )
-        return [self.digests[place] for place in np.flatnonzero(np.cumsum(opening)).tolist()]
+        return take(self.digests, np.flatnonzero(np.cumsum(opening)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,23 +85,26 @@ class Vector:
         if len(parts) == 1:
             return parts[0]
         labels: list[Labels] = []
-        digests: list[TDigest] = []
+        # Parts that come from one read share its digests.
+        columns = {id(part.terms.digests): part.terms.digests for part in parts if len(part.terms.row)}
+        shifts = dict(zip(columns, itertools.accumulate(map(len, columns.values()), initial=0), strict=False))
         terms = [Terms.none(steps)]
         for part in parts:
             if len((own := part.terms).row):
-                shift = len(digests)
+                shift = shifts[id(own.digests)]
                 terms.append(
-                    Terms((), own.row + len(labels), own.first + shift, own.stop + shift, own.divisor)
+                    Terms(
+                        _NO_DIGESTS, own.row + len(labels), own.first + shift, own.stop + shift, own.divisor
+                    )
                 )
-                digests += own.digests
             labels += part.labels
-        columns = zip(*((t.row, t.first, t.stop, t.divisor) for t in terms), strict=True)
+        fields = zip(*((t.row, t.first, t.stop, t.divisor) for t in terms), strict=True)
         return Vector(
             labels,
             np.concatenate([np.zeros(0, np.int64), *(part.kinds for part in parts)]),
             np.concatenate([np.zeros((0, steps), bool), *(part.present for part in parts)]),
             np.concatenate([np.zeros((0, steps)), *(part.values for part in parts)]),
-            Terms(digests, *map(np.concatenate, columns)),
+            Terms(join(list(columns.values())), *map(np.concatenate, fields)),
         )
 
     def __len__(self) -> int:

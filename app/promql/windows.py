@@ -94,6 +94,13 @@ def plan_windows(
         answerable &= (first < stop) & (asked > 0)
         divisor = covered / np.where(answerable, asked, 1) if select.function == "increase" else covered
         warnings += _widening(width, (covered - asked)[answerable], layout)
+    elif cumulative and (past := answerable & (ends <= now) & (stop > 0)).any():
+        ahead = int((piece_ends[stop[past] - 1] - ends[past]).max())
+        if ahead >= layout.current[0].resolution:
+            warnings.append(
+                f"counters include up to {format_duration(ahead)} after their time, "
+                "to fit the buckets kept for that time"
+            )
     return Windows(plan, piece_starts, first, stop, recent_piece, answerable, divisor, warnings)
 
 

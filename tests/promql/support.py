@@ -6,7 +6,7 @@ import numpy as np
 
 from tests.support.rig import START
 
-TIERS = "10s:6h,1m:400d,30m:800d,1d:1830d"
+TIERS = "10s:6h,1m:2d,30m:4d,1d:30d"
 
 
 def answer(replica, expression, **params):

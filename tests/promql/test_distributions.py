@@ -6,8 +6,12 @@ import itertools
 import numpy as np
 import pytest
 
-from app.pacing import Pacer
-from app.promql.mixture import Mixtures, Pieces
+from app.columns._compiled import binary_column, summarize
+from app.promql._ranks import union_quantiles
+from app.promql.context import Context
+from app.promql.unions import Pieces
+from app.query.budget import Budget
+from app.settings import Settings
 from tdigest import TDigest
 from tests.promql.support import answer, failure, instant, points
 from tests.support import truth
@@ -49,7 +53,7 @@ def test_few_values_give_exact_answers(replica):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_mixtures_of_exact_digests_are_exact_at_any_scale(seed):
+def test_unions_of_exact_digests_are_exact_at_any_scale(seed):
     random = np.random.default_rng(seed)
     draw = (
         lambda n: random.integers(-2, 3, n) * 1.0,
@@ -61,26 +65,65 @@ def test_mixtures_of_exact_digests_are_exact_at_any_scale(seed):
     digests = [TDigest() for _ in pieces]
     for digest, values in zip(digests, pieces, strict=True):
         digest.update(values)
-    mixture, place = np.repeat(np.arange(100), 4), random.integers(0, 40, 400)
+    stored, place = binary_column([digest.to_bytes() for digest in digests]), random.integers(0, 40, 400)
     scale, q = random.integers(1, 5, 400), np.append([0, 1], random.random(98))
-    found = asyncio.run(Mixtures(digests, mixture, place, scale * 1.0).quantiles(q, Pacer()))
+    found = union_quantiles(stored, np.arange(0, 401, 4), place, scale * 1.0, q)
     for number in range(100):
         members = range(4 * number, 4 * number + 4)
         values = np.sort(np.concatenate([np.tile(pieces[place[n]], scale[n]) for n in members]))
         assert found[number] == values[max(int(np.ceil(q[number] * len(values))) - 1, 0)]
 
 
+@pytest.mark.parametrize("kind", ["smooth", "whole", "weighted"])
+def test_a_quantile_of_a_union_is_where_its_rank_reaches_the_target(kind):
+    random = np.random.default_rng(2)
+    digests = [TDigest(50) for _ in range(6)]
+    for number, digest in enumerate(digests):
+        values = random.lognormal(3 + number / 4, 1, 3000)
+        digest.update(
+            values.round() if kind == "whole" else values,
+            random.uniform(0.1, 2, 3000) if kind == "weighted" else None,
+        )
+    stored, q, scales = (
+        binary_column([digest.to_bytes() for digest in digests]),
+        random.random(50),
+        random.random(6) + 0.1,
+    )
+    found = union_quantiles(stored, np.arange(0, 301, 6), np.tile(np.arange(6), 50), np.tile(scales, 50), q)
+    weights = scales * [digest.count for digest in digests]
+    below, at = (
+        weights @ [digest.cdf(x) for digest in digests] / weights.sum() for x in (found * (1 - 1e-6), found)
+    )
+    assert (below < q).all() and (at >= q - 1e-9).all()
+
+
 def test_long_windows_share_merged_blocks():
-    digests = [TDigest() for _ in range(3000)]
+    digests = [TDigest() for _ in range(6000)]
     for number, digest in enumerate(digests):
         digest.add(number)
     first = np.arange(1000)
-    pieces = Pieces(digests, Pacer())
-    run, place = asyncio.run(pieces.cover(first, first + 2000))
-    sums = np.array([digest.sum for digest in pieces.digests])
-    assert np.bincount(run, sums[place]).tolist() == [sum(range(n, n + 2000)) for n in range(1000)]
-    assert np.bincount(run).max() < 70
-    assert len(pieces.digests) - len(digests) < 200
+    with Budget(Settings()).ticket() as ticket:
+        pieces = Pieces(binary_column([digest.to_bytes() for digest in digests]), Context(Settings(), ticket))
+        run, place = asyncio.run(pieces.cover(first, first + 5000))
+    needed, places = np.unique(place, return_inverse=True)
+    sums = summarize(pieces.take(needed))[:, 1]
+    assert np.bincount(run, sums[places]).tolist() == [sum(range(n, n + 5000)) for n in range(1000)]
+    assert np.bincount(run).max() < 80
+    assert needed.max() - len(digests) < 400
+
+
+def test_a_long_window_at_short_steps_is_true(replica):
+    values = np.random.default_rng(3).lognormal(np.linspace(0, 2, 700)[:, None], 1, (700, 30))
+    slots = START - 7000 + 10 * np.arange(700)
+    samples = [
+        {"name": "m", "values": row, "timestamp": slot}
+        for row, slot in zip(values.tolist(), slots.tolist(), strict=True)
+    ]
+    assert replica.post(samples).status_code == 200
+    found = points(replica, "histogram_quantile(0.99, rate(m[1h]))", START - 3400, START, 10)
+    for time in list(found)[::20]:
+        ordered = np.sort(values[(slots >= time - 3600) & (slots < time)].ravel())
+        assert truth.rank_error(ordered, 0.99, found[time]) < 4e-4
 
 
 @pytest.fixture

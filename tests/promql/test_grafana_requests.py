@@ -55,6 +55,7 @@ def test_the_health_check_and_the_probes(grafana, loaded):
     }
     assert not grafana("status/buildinfo").get("features")
     assert failure(loaded.ask("/api/v1/rules"), 404, "not_found")
+    assert grafana("query_exemplars", query="test", start=(START - 1800) * 1000, end=START * 1000) == []
     assert grafana("metadata", limit=40_000)["http_latency"][0]["type"] == "histogram"
     assert grafana("label/U__http_2e_code/values", limit=40_000, **RANGE) == ["200", "500"]
     assert len(grafana("series", **{"match[]": '{__name__!=""}'}, limit=40_000, **RANGE)) == 4 * 8

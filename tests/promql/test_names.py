@@ -52,6 +52,18 @@ def test_a_label_called_le_is_no_bucket(replica):
     assert instant(replica, "histogram_quantile(1, sum by (le) (rate(m_bucket[1m])))") == 5
 
 
+def test_listings_heed_their_range_and_keep_series_that_just_fell_silent(replica):
+    replica.write("m", [1], labels={"host": "a"}, timestamp=START - 1800)
+    for end, listed in ((START, True), (START - 9 * 86400, False)):
+        when = {"start": end - 300, "end": end}
+        assert replica.get("/api/v1/label/host/values", **when)["data"] == ["a"] * listed
+        assert (
+            replica.get("/api/v1/label/__name__/values", **when)["data"]
+            == ["m", "m_bucket", "m_count", "m_sum"] * listed
+        )
+        assert len(replica.get("/api/v1/series", **{"match[]": "m"}, **when)["data"]) == listed
+
+
 def test_new_metrics_and_labels_are_seen_at_once(replica):
     replica.write("m", [1], labels={"a": "1"})
     assert instant(replica, 'sum by (a) (m_count{a="1"})') == 1
@@ -82,7 +94,7 @@ def test_a_name_with_a_unit_has_both_spellings_and_counts_once(rig, replica):
     for name, unit in (("http.server.request.duration", "s"), ("traces.span.metrics.duration", "ms")):
         replica.write(name, [1, 2, 3], timestamp=START - 5)
         assert instant(replica, f"{name.replace('.', '_')}_count") == 3
-        replica.service.units[name] = unit
+        replica.service.door.units.note({name: unit})
     for name in ("http_server_request_duration_seconds", "traces_span_metrics_duration_milliseconds"):
         for spelling in (name, name.rpartition("_")[0]):
             assert (
@@ -111,3 +123,29 @@ def test_a_name_with_a_unit_has_both_spellings_and_counts_once(rig, replica):
     rig.now += 11
     assert instant(replica, "http_server_request_duration_seconds_sum") == 7
     assert instant(replica, "http_server_request_duration_sum") == 6
+
+
+def test_stock_panels_find_what_opentelemetry_sent(rig, replica):
+    def nanoseconds(age):
+        return str(int((START - age) * 1000) * 10**6)
+
+    resource = {"attributes": [{"key": "service.name", "value": {"stringValue": "shop"}}]}
+    span = {"traceId": "ab" * 16, "spanId": "cd" * 8, "name": "GET /pay", "kind": 2}
+    span |= {"startTimeUnixNano": nanoseconds(20.25), "endTimeUnixNano": nanoseconds(20)}
+    point = {"startTimeUnixNano": nanoseconds(30), "timeUnixNano": nanoseconds(20), "count": 4, "sum": 2}
+    point |= {"explicitBounds": [1], "bucketCounts": [4, 0], "min": 0.25, "max": 0.75}
+    histogram = {"aggregationTemporality": 1, "dataPoints": [point]}
+    metric = {"name": "http.server.request.duration", "unit": "s", "histogram": histogram}
+    for path, body in (
+        ("traces", {"resourceSpans": [{"resource": resource, "scopeSpans": [{"spans": [span]}]}]}),
+        ("metrics", {"resourceMetrics": [{"resource": resource, "scopeMetrics": [{"metrics": [metric]}]}]}),
+    ):
+        assert replica.request("POST", f"/v1/{path}", json=body).status_code == 200
+    replica.compact_all()
+    spans = "traces_span_metrics_duration_milliseconds_bucket"
+    for reader in (replica, rig.replica(tiers=TIERS)):
+        for name, slowest in ((spans, 250), ("http_server_request_duration_seconds_bucket", 0.75)):
+            expression = f"histogram_quantile(1, sum by (le, service_name) (rate({name}[5m])))"
+            assert instant(reader, expression, by="service_name") == {"shop": slowest}
+        [series] = reader.get("/api/v1/query_exemplars", query=spans)["data"]
+        assert series["exemplars"][0]["labels"] == {"trace_id": "ab" * 16}

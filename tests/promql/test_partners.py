@@ -1,4 +1,4 @@
-"""promtool and vmalert, against a server that needs a token."""
+"""promtool, vmalert and curl, against real servers."""
 
 import contextlib
 import http.server
@@ -121,3 +121,12 @@ def test_vmalert_fires_the_shipped_rules_and_resolves_them(program, guarded, not
     send("/pay", 120, 100_000, 50)
     wait_until(resolved, 60, "the alerts to resolve")
     assert "\terror\t" not in vmalert.log
+
+
+def test_the_example_in_the_docs_gives_the_answer_shown(program, server):
+    program("curl")
+    page = (ROOT / "docs/promql.md").read_text()
+    code, shown = (re.search(f"```{kind}\n(.*?)```", page, re.S)[1] for kind in ("sh", "json"))
+    command = ["bash", "-ec", code.replace("http://127.0.0.1:8080", server.url).replace("curl ", "curl -sS ")]
+    output = subprocess.check_output(command, env=clean_env(), text=True, timeout=60)
+    assert re.sub(r"\[[0-9.]+,", "[1800057600,", output).endswith(shown.strip())

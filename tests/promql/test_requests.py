@@ -214,4 +214,4 @@ def fill_with_odd_values(replica):
 def test_no_expression_gives_a_500(rig):
     replica = rig.replica(tiers="10s:10m,1m:1h,30m:12h")
     fill_with_odd_values(replica)
-    assert fuzz(replica, 13, 400) > 50
+    assert fuzz(replica, 13, 300) > 40

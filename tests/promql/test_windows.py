@@ -59,6 +59,8 @@ def test_a_window_covers_the_buckets_that_it_overlaps(rig):
             f"windows of 1m were widened to as much as {widened}, to fit the buckets kept for that time"
         )
         assert low.get("warnings") == ([expected] if widened else None)
+    assert "warnings" not in answer(replica, "m_count", time=START - 65)
+    assert "up to 1400s after" in answer(replica, "m_count", time=START - 5000)["warnings"][0]
     body = answer(replica, "rate(m_count[2d])")
     assert float(body["data"]["result"][0]["value"][1]) == 3 * 3 / 12
     assert "no tier keeps samples" in body["warnings"][0]
@@ -88,10 +90,9 @@ def test_pieces_are_disjoint_and_cover_each_window_after_a_change_of_tiers(seed)
     windows = plan_windows(Select((), 0, "rate", width), times, layout, now, Settings(), with_idle=seed % 2)
     buckets = windows.plan.buckets
     assert all(a.end <= b.start for a, b in itertools.pairwise(buckets))
-    assert all(
-        bucket.start % bucket.width == 0 and bucket.width in layout.widths(bucket.start, now)
-        for bucket in buckets
-    )
+    for start, size in buckets:
+        assert start % size == 0
+        assert any(tier.resolution == size and tier.first(now) <= start < tier.until for tier in layout.tiers)
     piece_ends = dict(zip(windows.plan.steps, (bucket.end for bucket in buckets), strict=True))
     assert windows.answerable.all()
     for time, first, stop in zip(times, windows.first, windows.stop, strict=True):

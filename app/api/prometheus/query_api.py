@@ -18,11 +18,12 @@ from app.api.prometheus.forms import Form, unescape_label
 from app.api.prometheus.names import LABEL, METRIC, NameCache
 from app.api.responses import PROMETHEUS_API
 from app.errors import InvalidParameter, LimitExceeded, OgiveError
+from app.promql.answers import evaluate
 from app.promql.arrays import Floats
 from app.promql.catalog import Catalog
 from app.promql.context import Context
 from app.promql.errors import InvalidExpression
-from app.promql.session import Session
+from app.promql.listings import Listings
 from app.series.times import format_duration, parse_duration, parse_time
 from app.service import Service
 
@@ -52,8 +53,12 @@ class Call:
 
     service: Service
     form: Form
-    session: Session
+    catalog: Catalog
     context: Context
+
+    @property
+    def listings(self) -> Listings:
+        return Listings(self.catalog, self.context, *self.form.bounds())
 
     def limited(self, items: Sequence[Any]) -> Sequence[Any]:
         if (limit := self.form.limit()) and len(items) > limit:
@@ -81,12 +86,13 @@ async def promql_query_range(call: Call) -> Any:
 
 async def _evaluate(call: Call, times: Floats, now: float, *, instant: bool) -> Any:
     limit = call.form.limit()
-    result = await call.session.evaluate(call.form.required("query", str), times, call.service.layout, now)
+    expression, layout = call.form.required("query", str), call.service.layout
+    result, has_counters = await evaluate(expression, times, call.catalog, layout, now, call.context)
     if isinstance(result, str) and not instant:
         raise InvalidExpression(
             'invalid expression type "string" for range query, must be Scalar or instant Vector'
         )
-    if call.session.read_counters:
+    if has_counters:
         # What this replica has counted must be stored before a client can ask the next one.
         await call.service.flush_for_scrape()
     data, truncated = await results.query_data(result, times, instant=instant, limit=limit)
@@ -95,31 +101,33 @@ async def _evaluate(call: Call, times: Floats, now: float, *, instant: bool) -> 
     return data
 
 
+async def promql_query_exemplars(call: Call) -> Any:
+    """The slowest traced samples of an expression's selectors."""
+    return results.exemplar_data(await call.listings.exemplars(call.form.required("query", str)))
+
+
 async def promql_series(call: Call) -> Any:
     """The matching series, as PromQL sees them."""
     if not (matches := call.form.matches()):
         raise InvalidParameter("no match[] parameter provided")
-    call.form.bounds()
-    return call.limited(await call.session.series(matches))
+    return call.limited(await call.listings.series(matches, call.form.limit()))
 
 
 async def promql_labels(call: Call) -> Any:
     """Label names, as PromQL sees them."""
-    call.form.bounds()
-    return call.limited(await call.session.label_names(call.form.matches()))
+    return call.limited(await call.listings.label_names(call.form.matches()))
 
 
 async def promql_label_values(call: Call) -> Any:
     """The values of one label."""
-    call.form.bounds()
     return call.limited(
-        await call.session.label_values(unescape_label(call.form.path["name"]), call.form.matches())
+        await call.listings.label_values(unescape_label(call.form.path["name"]), call.form.matches())
     )
 
 
 async def promql_metadata(call: Call) -> Any:
     """Each metric's type and unit."""
-    entries = list((await call.session.metadata(call.form.text("metric"))).items())
+    entries = list((await call.listings.metadata(call.form.text("metric"))).items())
     # Here a negative limit means none.
     return dict(entries if (call.form.text("limit") or "").startswith("-") else entries[: call.form.limit()])
 
@@ -143,7 +151,7 @@ def add_query_api(api: FastAPI, service: Service, uploads: Uploads) -> None:
                 context = Context(service.settings, ticket)
                 try:
                     async with asyncio.timeout(seconds):
-                        data = await handler(Call(service, form, Session(catalog, context), context))
+                        data = await handler(Call(service, form, catalog, context))
                 except TimeoutError:
                     message = f"query timed out after {format_duration(seconds)}"
                     raise OgiveError(message, code="timeout", status=503) from None
@@ -193,6 +201,7 @@ def _routes() -> list[tuple[str, _Handler, list[dict[str, Any]]]]:
     return [
         ("query", promql_query, [query, parameter("time", f"{when} Default: now."), limit, timeout]),
         ("query_range", promql_query_range, [query, *steps, limit, timeout]),
+        ("query_exemplars", promql_query_exemplars, [query, *bounds]),
         ("series", promql_series, [match | {"required": True}, *bounds, limit]),
         ("labels", promql_labels, [match, *bounds, limit]),
         ("label/{name:path}/values", promql_label_values, [name, match, *bounds, limit]),

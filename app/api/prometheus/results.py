@@ -10,9 +10,10 @@ from fastapi import Response
 
 from app.api.responses import json_response
 from app.pacing import Pacer
+from app.promql.answers import NativeHistograms, Series
 from app.promql.arrays import Floats
-from app.promql.session import NativeHistograms, Result, Series
-from app.promql.vector import Labels
+from app.promql.vector import Labels, Vector
+from app.query.exemplars import Exemplar
 from app.query.statistics import plain
 
 _POINTS_AT_ONCE = 2048
@@ -48,12 +49,18 @@ def _number_texts(values: Floats) -> list[str]:
     return texts
 
 
-def timestamp(seconds: float) -> float | int:
-    return plain(round(seconds, 3))
+def exemplar_data(series: list[tuple[Labels, list[Exemplar]]]) -> list[dict[str, Any]]:
+    def entry(exemplar: Exemplar) -> dict[str, Any]:
+        value, time = number_text(exemplar.value), plain(round(exemplar.time, 3))
+        return {"labels": {"trace_id": exemplar.trace_id}, "value": value, "timestamp": time}
+
+    return [
+        {"seriesLabels": labels, "exemplars": list(map(entry, exemplars))} for labels, exemplars in series
+    ]
 
 
 async def query_data(
-    result: Result, times: Floats, *, instant: bool, limit: int | None
+    result: Series | Floats | str, times: Floats, *, instant: bool, limit: int | None
 ) -> tuple[dict[str, Any], bool]:
     """The `data` of a query's answer, and whether the limit cut it short."""
     stamps = np.array([plain(time) for time in np.round(times, 3).tolist()], dtype=object)
@@ -65,9 +72,9 @@ async def query_data(
             return {"resultType": "scalar", "result": points[0]}, False
         return {"resultType": "matrix", "result": [{"metric": {}, "values": points}]}, False
     pacer = Pacer()
-    entries = await _number_entries(result, stamps, instant, pacer) + await _native_entries(
-        result, stamps, instant, pacer
-    )
+    entries = await _number_entries(result.numbers, stamps, instant, pacer)
+    if result.natives:
+        entries += await _native_entries(result.natives, stamps, instant, pacer)
     if not instant:
         # A series that has numbers at some steps and histograms at others is one entry.
         merged: dict[tuple[tuple[str, str], ...], dict[str, Any]] = {}
@@ -87,8 +94,8 @@ def _entry(labels: Labels, field: str, points: list[Any], instant: bool) -> dict
     return {"metric": metric, field + "s": msgspec.Raw(msgspec.json.encode(points))}
 
 
-async def _number_entries(series: Series, stamps: Any, instant: bool, pacer: Pacer) -> list[dict[str, Any]]:
-    vector, entries = series.numbers, []
+async def _number_entries(vector: Vector, stamps: Any, instant: bool, pacer: Pacer) -> list[dict[str, Any]]:
+    entries = []
     size = max(_POINTS_AT_ONCE // vector.steps, 1)
     for start in range(0, len(vector), size):
         rows = slice(start, start + size)
@@ -104,18 +111,20 @@ async def _number_entries(series: Series, stamps: Any, instant: bool, pacer: Pac
     return entries
 
 
-async def _native_entries(series: Series, stamps: Any, instant: bool, pacer: Pacer) -> list[dict[str, Any]]:
-    bounds, entries = series.histograms.bounds, []
+async def _native_entries(
+    natives: NativeHistograms, stamps: Any, instant: bool, pacer: Pacer
+) -> list[dict[str, Any]]:
+    bounds, entries = natives.bounds, []
     # Below the first bound lies nothing, unless it is zero or the values run past the ladder's end.
     lowest = 0.0 if bounds[0] >= 0 else -math.inf
     shapes = [
         (_CLOSED if lower == upper else _OPEN_BELOW, number_text(lower), number_text(upper))
         for lower, upper in zip([lowest, *bounds], bounds, strict=False)
     ]
-    for row, labels in enumerate(series.natives.labels):
+    for row, labels in enumerate(natives.labels):
         points = []
-        for step in np.flatnonzero(series.natives.present[row]).tolist():
-            points.append((stamps[step], _histogram(series.histograms, row, step, shapes)))
+        for step in np.flatnonzero(natives.present[row]).tolist():
+            points.append((stamps[step], _histogram(natives, row, step, shapes)))
             if pacer.due():
                 await pacer.pause()
         entries.append(_entry(labels, "histogram", points, instant))
