@@ -142,6 +142,16 @@ def test_the_old_file_is_read_until_it_goes_quiet(following, server, name, log, 
     assert summary(server, name) == up_to(4)
 
 
+def test_an_older_file_with_the_same_lines_is_no_copy(following, server, name, log):
+    (older := log.with_suffix(".log.1")).write_text("5\n" * 10)
+    os.utime(older, (0, 0))
+    with following() as step:
+        for count in (3, 1):
+            log.write_text("5\n" * count)
+            step()
+    assert server.count(name) == 4
+
+
 def test_truncation_with_no_copy(following, server, name, log, capsys):
     with following() as step, open(log, "w", buffering=1) as writer:
         writer.write(numbers(1, 10))

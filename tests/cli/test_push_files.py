@@ -63,7 +63,7 @@ def rezipped(data, change):
     file = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as new:
         for name in old.namelist():
-            new.writestr(name, change(old.read(name)) if "sheet2" in name else old.read(name))
+            new.writestr(name, change(old.read(name)) if "worksheets/" in name else old.read(name))
     return file.getvalue()
 
 
@@ -101,6 +101,9 @@ def test_records_and_patterns_over_http(server, name):
     }
     assert post("[x] took 2\n[y] idle\n", pattern=r"took (?P<n>\d)").json() == {"accepted": 1, "skipped": 1}
     assert "names its own series" in post('{"name": "a", "value": 1}').text
+    sample = '{"name": "a", "labels": {"k": "v"}, "value": 1}'
+    as_text = server.http.post("/v1/samples?name=a", content=sample, headers={"Content-Type": "text/plain"})
+    assert "this is JSON" in as_text.text
     assert "ogive push" in post(parquet({"ms": [1]})).text
     assert summary(server, name) == [({}, 2, 3.5)]
 
@@ -211,7 +214,7 @@ def test_a_workbook(read):
         [WHEN.date(), WHEN.time(), "c", "n/a"],
         ["Total", None, None, 981.234],
     ]
-    data = workbook(Results=rows, Other=[[5], ["12,5"], ["oops"]])
+    data = workbook(Cover=[["Run 7"]], Results=rows, Other=[[5], ["12,5"], ["oops"]])
     expected = [{"name": "m", "labels": {"route": 'a\t"b"'}, "values": [1.234, 980], "timestamp": T}]
     options = {"column": "ms", "time_column": "day+time", "label_column": ("route",)}
     assert read(data, **options) == expected
@@ -219,7 +222,7 @@ def test_a_workbook(read):
     assert numbers(read(data, column="took")) == [1500, 62_000]
     assert numbers(read(data, sheet="other", skip_footer=1)) == [5, 12.5]
     with pytest.raises(Failure, match="row 3, column 1"):
-        read(data, sheet="3")
+        read(data, sheet="4")
 
 
 @pytest.mark.parametrize(

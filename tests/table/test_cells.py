@@ -46,6 +46,7 @@ def test_the_first_of_mixed_forms_is_no_header():
     body = "12ms\n00:00:01\n00:00:02\n"
     assert values(body) == values(f"took\n{body}") == [12, 1000, 2000]
     assert decode("took\n-\n-\n12\n").skipped == 2
+    assert values("k\tms\na\t1\n\t-\n") == [1]
 
 
 def test_bare_numbers_among_durations_need_their_unit():

@@ -34,6 +34,7 @@ def test_a_format_is_named_where_the_start_does_not_show_it():
     assert samples(text, format="nginx") == expected(BOTH)
     assert "Only 2 of 7,002 lines match" in notes(text, format="nginx")
     assert "no line is a sample as in an HAProxy log" in refusal(text, format="haproxy")
+    assert "no record is a sample" in refusal(K6_JSON.replace("Point", "Other"))
     assert "choose the values with column" in refusal("a,b\n1,2\n", format="hey")
 
 

@@ -54,6 +54,18 @@ def test_other_lines_are_counted():
     assert "row 1, 'ms\":3}'" in notes(body)
 
 
+def test_records_below_a_comment():
+    for body in ('// run 7\n[{"ms": 1}, {"ms": 2}]\n', '// run 7\n[\n  {"ms": 1},\n  {"ms": 2}\n]\n'):
+        assert "format=json" in refusal(body)
+        assert values(body, format="json") == [1, 2]
+
+
+def test_a_hole_in_a_log():
+    body = "took 1\n" * 99 + "\0" * 200_000 + "took 2\ntook 3\0\0\0 4\n"
+    assert "bad_rows=skip" in refusal(body, pattern=r"took (?P<ms>\S+)")
+    assert values(body, pattern=r"took (?P<ms>\S+)", bad_rows="skip")[-2:] == [1, 2]
+
+
 def test_a_column_that_starts_late_is_found_and_a_misspelt_one_refused():
     body = lines(*[{"level": "info"}] * 300, {"ms": 5})
     assert values(body, column="ms") == [5]

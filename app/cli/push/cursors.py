@@ -22,6 +22,7 @@ class Cursor(msgspec.Struct):
     offset: int = 0
     end: int = 0
     fingerprint: str = ""  # of the file up to `end`
+    modified: int = 0  # the file's time in nanoseconds when that was read; no copy of it is older
     sent_at: float = 0.0  # when that request was first made
 
     def fits(self, descriptor: int) -> bool:

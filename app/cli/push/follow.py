@@ -79,6 +79,7 @@ class Follower:
         self._run_bytes = batch_bytes // 4  # as samples, short lines grow several times
         self._tails: list[Tail] = []
         self._skipped: Counter[str] = Counter()
+        self._has_opened = False
         self._lost = cursors.load()  # cursors whose file has to be looked for
 
     def skipped(self) -> Counter[str]:
@@ -124,8 +125,11 @@ class Follower:
             self._find(self._lost.pop(0))
         try:
             descriptor = os.open(self._path, os.O_RDONLY | os.O_NONBLOCK)
-        except FileNotFoundError:  # between the two steps of a rotation
-            return None
+        except (FileNotFoundError, PermissionError):
+            if not self._has_opened:
+                raise
+            return None  # a rotation has yet to create the new file, or to give it its owner
+        self._has_opened = True
         inode = os.fstat(descriptor).st_ino
         if known := next((tail for tail in self._tails if tail.cursor.inode == inode), None):
             os.close(descriptor)
@@ -141,7 +145,7 @@ class Follower:
         try:
             with open(self._path, "rb") as file:
                 return tail.cursor.fits(file.fileno())
-        except FileNotFoundError:
+        except (FileNotFoundError, PermissionError):
             return False
 
     def _find(self, cursor: Cursor) -> None:
@@ -168,7 +172,8 @@ class Follower:
             for entry in entries:
                 with contextlib.suppress(OSError):
                     status = entry.stat()
-                    is_copy = cursor.end > 0 and entry.name.startswith(name.partition(".")[0])
+                    is_later = cursor.end > 0 and status.st_mtime_ns >= cursor.modified
+                    is_copy = is_later and entry.name.startswith(name.partition(".")[0])
                     if stat.S_ISREG(status.st_mode) and (is_copy or status.st_ino == cursor.inode):
                         rank = status.st_ino != cursor.inode, entry.name != name, -status.st_mtime
                         found += [] if status.st_ino in taken else [(rank, entry.path)]
@@ -183,10 +188,13 @@ class Follower:
         if end == cursor.offset:
             return False
         before = cursor.end, cursor.fingerprint
-        was_behind = os.fstat(tail.descriptor).st_size - cursor.offset > self._run_bytes
+        status = os.fstat(tail.descriptor)
+        was_behind = status.st_size - cursor.offset > self._run_bytes
         mark, lines = fingerprint(tail.descriptor, end), tail.lines(end)
         if not cursor.fits(tail.descriptor) or mark != fingerprint(tail.descriptor, end):
             return True  # it was truncated meanwhile
+        if not is_repeat:
+            cursor.modified = status.st_mtime_ns
         if (pieces := tail.read(lines, end)) is None and not is_repeat:
             return was_behind
 

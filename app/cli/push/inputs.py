@@ -2,8 +2,6 @@
 
 import contextlib
 import marshal
-import os
-import stat
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -54,8 +52,11 @@ class Inputs:
         for path in self._paths:
             self._skipped, self._notes = self.skipped(), self.notes()
             with opened(path) as file:
-                is_file = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
-                self._pipe = pipe = None if is_file else Pipe(file.fileno(), path, advance, self._pauses)
+                self._pipe = pipe = (
+                    None
+                    if file.seekable() and not file.isatty()
+                    else Pipe(file.fileno(), path, advance, self._pauses)
+                )
                 stream = pipe or File(file, path, advance)
                 self._reading = Reading(stream, path, self._options, self._batch_bytes, self._preview)
                 for batch in _joined(self._reading, title(path), self._batch_bytes):

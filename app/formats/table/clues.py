@@ -83,7 +83,7 @@ class Clues:
     @property
     def is_id(self) -> bool:
         """Or a row's number."""
-        numbers = self._numbers
+        numbers = [number.removesuffix(".0") for number in self._numbers]  # as pandas may write integers
         if not numbers or any("." in number or "," in number or is_duration(number) for number in numbers):
             return False
         if _ID.fullmatch(self._words):

@@ -7,10 +7,10 @@ from app.errors import InvalidInput, InvalidParameter, shown
 from app.formats.table.clues import is_extreme, is_statistic
 from app.formats.table.dates import EARLIEST_UNIX
 from app.formats.table.header import Header
-from app.formats.table.layout import pattern_hint
 from app.formats.table.numbers import reading
 from app.formats.table.presets import PRESETS, Preset
 from app.formats.table.sources.base import Columns, Table
+from app.formats.table.sources.delimited import Delimited
 from app.formats.table.text import folded
 
 _K6_LATENCY = "http_req_duration"
@@ -103,15 +103,14 @@ class Chooser:
         return header.name(place), place
 
     def _preset_by_header(self) -> Preset | None:
-        if self._options.format:
-            return None
-        tables = (preset for preset in PRESETS if preset.source == "table")
+        named = self._options.choice("format")
+        tables = (preset for preset in PRESETS if preset.source == "table" and named in (None, preset.format))
         return next((preset for preset in tables if all(map(self._header.matches, preset.signs))), None)
 
     def _take_preset(self, preset: Preset) -> None:
         options, columns, header = self._options, self._columns, self._header
         columns.preset = preset
-        if self._table.delimiter is not None and preset.source != "table":
+        if isinstance(self._table, Delimited) and preset.source != "table":
             return  # a log that is cut at its spaces, so that the preset's names mean nothing
         if preset.message and "transaction" not in (*columns.labels, *options.labels()):
             columns.message = header.find_optional(preset.message)
@@ -139,8 +138,7 @@ class Chooser:
             columns.labels = {
                 key: place for key, place in places.items() if place is not None and key not in given
             }
-            # The labels of CSV results are kept as they are, as they name series that are stored already.
-            columns.guards_labels = preset.source != "table"
+            columns.guards_labels = not preset.raw_labels
 
     def _take_preset_value(self, preset: Preset) -> None:
         spell = self._options.spell
@@ -173,7 +171,8 @@ class Chooser:
         return preset.unit
 
     def _sampled_numbers(self, place: int) -> list[float]:
-        return [number for cell in self._table.sampled(place) if (number := reading(cell, ".")) is not None]
+        numbers = (reading(cell.replace(",", "."), ".") for cell in self._table.sampled(place))
+        return [number for number in numbers if number is not None]
 
     def _preset_time(self, name: str, relative: bool) -> tuple[int, ...]:
         """Some tools write times only when asked to, and some count them from the start of the run."""
@@ -182,8 +181,7 @@ class Chooser:
             return tuple(header.parts(name, "+") or ())
         if (place := header.find_optional(name)) is None:
             return ()
-        cells = self._table.sampled(place)
-        if cells and not any(cells):
+        if any(self._table.sampled(self._columns.value)) and not any(self._table.sampled(place)):
             return ()
         numbers = self._sampled_numbers(place)
         if relative and self._options.start is None and numbers and max(numbers) < EARLIEST_UNIX:
@@ -280,8 +278,6 @@ class Chooser:
             parts.append(header.inventory())
         if holds_summaries(header):
             parts.append(f"note that the file {SUMMARIES}")
-        elif self._table.delimiter is not None and not numeric:
-            parts.append(pattern_hint(options))
-        elif self._table.empty_row == "record" and len(self._table.sample) == 1:
-            parts.append(f"if the records are in an array within, {options.spell('records')} gives its path")
+        elif hint := self._table.hint(has_numbers=bool(numeric)):
+            parts.append(hint)
         return "; ".join(parts)

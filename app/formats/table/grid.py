@@ -30,6 +30,11 @@ class Column:
     def by_row(self) -> list[str]:
         return self.cells if self.codes is None else list(map(self.cells.__getitem__, self.codes.tolist()))
 
+    def __getitem__(self, part: slice) -> Self:
+        return type(self)(
+            self.cells[part] if self.codes is None else Column(self.cells, self.codes[part]).by_row()
+        )
+
     def distinct(self) -> Self:
         index = {cell: code for code, cell in enumerate(dict.fromkeys(self.cells))}
         codes = np.fromiter(map(index.__getitem__, self.cells), np.intp, len(self.cells))
@@ -63,9 +68,9 @@ class Grid:
         return type(self)(self.numbers[keep], columns)
 
     def __getitem__(self, part: slice) -> Self:
-        keep = np.zeros(len(self), np.bool_)
-        keep[part] = True
-        return self.only(keep)
+        if len(numbers := self.numbers[part]) == len(self):
+            return self
+        return type(self)(numbers, {place: column[part] for place, column in self.columns.items()})
 
 
 def combined(columns: list[Column], rows: int) -> tuple[list[tuple[str, ...]], list[int], NDArray[np.intp]]:

@@ -168,7 +168,8 @@ def _line(number: int, text: str, cells: list[str]) -> Line:
     if len(cells) > _MOST_COLUMNS:
         raise InvalidInput(f"row {number}: has over {_MOST_COLUMNS} cells; expected one value a line")
     # Alone on a line, a dash is a missing number.
-    return Line(number, text, cells, [Kind.NUMBER] if text.strip() == "-" else list(map(kind_of, cells)))
+    is_dash = len(cells) == 1 and cells[0].strip() == "-"
+    return Line(number, text, cells, [Kind.NUMBER] if is_dash else list(map(kind_of, cells)))
 
 
 def _usual_width(lines: list[Line]) -> int:

@@ -27,6 +27,8 @@ class Preset:
     utc: bool = False  # whether times with no zone are known to be UTC
     weight: str | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
+    # Whether labels are kept whatever they hold. Changing that would split series that are stored already.
+    raw_labels: bool = False
     only: tuple[str, str] | None = None  # a column, and an expression that its cell matches in a sample
     metric: str | None = None  # the column that says which of several metrics a row belongs to
     message: str | None = None  # the column in which JMeter marks a transaction
@@ -45,6 +47,8 @@ def guarded(label: str, cell: str) -> str:
     """A label that nobody asked for must not make a series of each URL, or of each word a scanner sends."""
     if "://" in cell or cell == "-":
         return ""
+    if label == "status":
+        return cell.removesuffix(".0")
     return "other" if label == "method" and cell not in _METHODS else cell
 
 
@@ -131,6 +135,7 @@ PRESETS = (
         value="metric_value",
         time="timestamp",
         labels={"name": "name"} | _HTTP,
+        raw_labels=True,
         metric="metric_name",
     ),
     Preset(
@@ -153,6 +158,7 @@ PRESETS = (
         timings=("Latency", "Connect", "IdleTime"),
         time="timeStamp",
         labels={"label": "label"},
+        raw_labels=True,
         message="responseMessage",
     ),
     Preset(
@@ -191,7 +197,7 @@ PRESETS = (
     replace(
         _VEGETA,
         source="pattern",
-        signs=(r"\A\d{19},\d{1,3},\d+,\d+,\d+,",),
+        signs=(r"(?m)^\d{19},\d{1,3},\d+,\d+,\d+,",),
         pattern=r"^(?P<timestamp>\d{19}),(?P<code>\d+),(?P<latency>\d+),(?P<bytes_out>\d+),(?P<bytes_in>\d+),",
     ),
     Preset(

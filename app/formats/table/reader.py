@@ -88,6 +88,10 @@ class TableReader:
         if tally.filtered and not tally.taken and not tally.empty:
             example = self._options.spell("where", "column=value")
             raise InvalidInput(f"no row has {self._filter()}; {example} chooses the rows")
+        if tally.other and tally.other == tally.skipped and not tally.taken:
+            raise InvalidInput(
+                f"no record is a sample; {self._options.spell('format', 'json')} reads them all"
+            )
 
     def notes(self) -> list[str]:
         """What was assumed or left out so far, for a user who is watching."""

@@ -19,6 +19,8 @@ _LONGEST_LINE = 1 << 20
 # How far to read ahead for a cell that settles an ambiguous one: all of a request body of the default size.
 _LOOKAHEAD = 16 << 20
 
+_HOLE = re.compile("\0+")
+_HOLE_BEFORE_LINE = re.compile("^\0+", re.MULTILINE)
 _RAW_BYTES = re.compile("[\udc80-\udcff]")
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "cp950")
 _MOST_GUESSES = 500  # headers tried in all of them
@@ -171,9 +173,15 @@ class Text(CodePage):
                 ) from None
             # Joining marked files leaves marks in the middle, and on DOS a Ctrl-Z at the end.
             text = rest + newlines.decode(decoded, not data).replace("\ufeff", "").replace("\x1a", "")
-            if "\0" in text:
+            if "\0" in text and self._options.choice("bad_rows") == "skip":
+                # A crash or a truncation leaves a hole in a log. Within a line, it spoils that cell.
+                text = _HOLE.sub("\ufffd", _HOLE_BEFORE_LINE.sub("", text))
+            elif "\0" in text:
                 row += text.count("\n", 0, text.index("\0"))
-                raise InvalidInput(f"row {row}: holds a zero byte; expected text, or {option} for UTF-16")
+                raise InvalidInput(
+                    f"row {row}: holds a zero byte; expected text, or {option} for UTF-16, "
+                    f"or {self._options.spell('bad_rows', 'skip')} for a damaged file"
+                )
             whole, newline, rest = text.rpartition("\n")
             if newline:
                 row += whole.count("\n") + 1

@@ -94,6 +94,10 @@ class Table(abc.ABC):
     def notes(self) -> list[str]:
         return []
 
+    def hint(self, *, has_numbers: bool) -> str:
+        """What else to try, when no column can be chosen for the values."""
+        return ""
+
     def sampled(self, place: int) -> list[str]:
         """The cells of a column in the first rows, trimmed."""
         return [line.cells[place].strip() for line in self.sample if place < len(line.cells)]

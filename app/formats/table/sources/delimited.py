@@ -83,6 +83,9 @@ class Delimited(Table):
                 return
             yield None
 
+    def hint(self, *, has_numbers: bool) -> str:
+        return "" if has_numbers else pattern_hint(self.options)
+
     def _next_grid(self, lines: list[str], first: int, hold: int) -> Grid:
         """The rows that were held and those of the lines, but for the last `hold`."""
         self._recent.append(lines)

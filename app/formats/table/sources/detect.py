@@ -23,7 +23,7 @@ from app.series.limits import Limits
 
 _JSON_START = re.compile(r"\s*(?:\{\s*[\"}]|\[\s*(?:[{\[\]\"]|[-+.\deE]+\s*[,\]]|$))")
 _RECORDS_START = re.compile(r"\s*(?:\[\s*)?(?=\{)")
-_KEY = re.compile(r'"((?:[^"\\]|\\.)*+)"(\s*:)?|([{\[])|([}\]])')
+_KEY = re.compile(r'"((?:[^"\\]|\\.)*+)"?(\s*+:)?|([{\[])|([}\]])')
 _FOR_SAMPLES_TOO = {"name", "label", "encoding"}
 _FOR_DELIMITED = ("header", "delimiter", "skip_footer")
 _LINES_TRIED = 100
@@ -50,9 +50,9 @@ def holds_samples(source: Source, options: TableOptions) -> bool:
     elif _log_preset(opening, _signed(opening)):
         return False
     if given:
+        kind = f"samples; {options.spell('column', 'value')} reads them as records" if start else "numbers"
         raise InvalidParameter(
-            f"{options.spell(given[0])}: applies to tables, logs and records, but this is JSON with samples; "
-            f"{options.spell('column', 'value')} reads it as records"
+            f"{options.spell(given[0])}: applies to tables and logs, but this is JSON {kind}"
         )
     return True
 
@@ -170,6 +170,10 @@ def _wants_delimited(options: TableOptions, preset: Preset) -> bool:
 
 def _holds_records(opening: str, options: TableOptions) -> bool:
     if options.delimiter is not None:
+        return False
+    # Read as records, samples of our own would lose their labels and times.
+    keys = _first_keys("".join(opening.partition("{")[1:]))
+    if options.column is None and keys & {"value", "values"} and keys <= set(Sample.__struct_fields__):
         return False
     if _JSON_START.match(opening) and _RECORDS_START.match(opening):
         return True

@@ -37,8 +37,13 @@ def by_line(text: Text, tally: Tally) -> Iterator[Record]:
     for item in text.numbered():
         if item is None:
             yield None
-        elif isinstance(record := parsed(item[1]), dict):
-            yield item[0], record
+            continue
+        # The lines of an array that was cut out of a document end in commas.
+        value = parsed(item[1].rstrip().removesuffix(","))
+        if isinstance(value, dict):
+            yield item[0], value
+        elif value and isinstance(value, list) and all(isinstance(record, dict) for record in value):
+            yield from ((item[0], record) for record in value)
         else:
             tally.pass_over(*item)
 

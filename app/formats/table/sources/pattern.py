@@ -141,11 +141,17 @@ class Matches(Table):
         return InvalidInput(f"{problem}; the first is {shown(self._opening, 200)}")
 
     def _match(self, text: str, first: int, places: list[int], *, counted: bool) -> Grid:
+        import pyarrow as pa
         import pyarrow.compute as pc
 
         lines, lengths = arrow.lines_of(text, None if self.preset else _LONGEST_LINE)
         began = time.thread_time()
-        found = pc.extract_regex(lines, _capturing(self._pattern, {self._names[place] for place in places}))
+        try:
+            found = pc.extract_regex(
+                lines, _capturing(self._pattern, {self._names[place] for place in places})
+            )
+        except pa.ArrowInvalid as error:  # its RE2 may be of another version than the one that checked
+            raise InvalidParameter(f"{self.options.spell('pattern')}: {shown(str(error))}") from None
         self._spend(time.thread_time() - began, len(text))
         matches = arrow.is_valid(found) & (lengths > 0)
         if counted and not matches.all():

@@ -19,6 +19,7 @@ Record: TypeAlias = tuple[int, dict[str, Any]] | None
 # Only so much of the first records is searched for columns to offer. An option can name any other.
 _MOST_COLUMNS = 300
 _DEEPEST = 8
+_LONGEST_PATH = 200
 _SAMPLE_SIZE = 1 << 20
 _GRID_ROWS = 8192
 _GRID_SIZE = 1 << 20
@@ -27,6 +28,8 @@ _ABSENT = object()
 
 def leaves(value: object, path: str = "", depth: int = 0) -> Iterator[tuple[str, object]]:
     """The fields that aren't objects or arrays, with their paths."""
+    if len(path) > _LONGEST_PATH:
+        return
     if isinstance(value, dict):
         for key, inner in value.items() if depth < _DEEPEST else ():
             yield from leaves(inner, f"{path}.{key}" if path else key, depth + 1)
@@ -152,6 +155,10 @@ class Records(Table):
     def _lacking(self) -> str:
         known = ", ".join(shown(path, 40) for path in self._paths[: min(self._known, 40)])
         return f"no record has {' or '.join(map(shown, sorted(self._unseen)))}; the first ones have {known}"
+
+    def hint(self, *, has_numbers: bool) -> str:
+        option = self.options.spell("records")
+        return f"if the records are in an array within, {option} gives its path" * (len(self.sample) == 1)
 
     def notes(self) -> list[str]:
         notes = [f"So far, {self._lacking()}."] if self._unseen else []

@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from app.errors import InvalidInput, InvalidParameter, OgiveError, shown
+from app.formats.table.durations import is_duration
 from app.formats.table.layout import SAMPLE_ROWS
+from app.formats.table.numbers import is_number
 from app.formats.table.options import TableOptions
 from app.formats.table.sources.base import cell_of
 from app.formats.table.sources.delimited import Delimited
@@ -34,12 +36,17 @@ class Sheet(Delimited):
             raise _damaged(error) from None
         super().__init__(_SheetText(rows, options.choice("decimal") or "."), options, delimiter="\t")
 
+    def hint(self, *, has_numbers: bool) -> str:
+        return f"this is {self._which_sheet()}" if self._other_sheets else ""
+
     def notes(self) -> list[str]:
-        if not self._other_sheets or self.options.sheet:
-            return []
+        return [f"Read {self._which_sheet()}."] if self._other_sheets and not self.options.sheet else []
+
+    def _which_sheet(self) -> str:
         others = ", ".join(shown(title, 40) for title in self._other_sheets[:20])
-        option = self.options.spell("sheet")
-        return [f"Read the sheet {shown(self._title_of_sheet)}, and not {others} (see {option})."]
+        return (
+            f"the sheet {shown(self._title_of_sheet)}, and not {others} (see {self.options.spell('sheet')})"
+        )
 
 
 def _damaged(error: Exception) -> InvalidInput:
@@ -76,7 +83,11 @@ def _open(file: IO[bytes], options: TableOptions) -> tuple[str, list[str], Itera
         sheet.reset_dimensions()  # many writers state them wrongly, and rows past them would be lost
     wanted = options.sheet
     if wanted is None:
-        chosen = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_cells(sheet)] or sheets
+        # A cover with no numbers comes after the sheets that have some.
+        contents = [(_contents(sheet), sheet) for sheet in sheets if sheet.sheet_state == "visible"]
+        chosen = [
+            sheet for kind in ("numbers", "text") for found, sheet in contents if found == kind
+        ] or sheets
     else:
         chosen = [sheet for sheet in sheets if sheet.title.casefold() == wanted.casefold()]
         chosen += [sheet for number, sheet in enumerate(sheets, 1) if str(number) == wanted]
@@ -86,9 +97,16 @@ def _open(file: IO[bytes], options: TableOptions) -> tuple[str, list[str], Itera
     return chosen[0].title, [sheet.title for sheet in chosen[1:]], chosen[0].iter_rows(values_only=True)
 
 
-def _has_cells(sheet: Any) -> bool:
+def _contents(sheet: Any) -> str | None:
     rows = itertools.islice(sheet.iter_rows(values_only=True), SAMPLE_ROWS)
-    return any(value is not None for row in rows for value in row)
+    cells = [str(value) for row in rows for value in row if value is not None]
+    return (
+        "numbers"
+        if any(is_number(cell) or is_duration(cell) for cell in cells)
+        else "text"
+        if cells
+        else None
+    )
 
 
 class _SheetText:
