@@ -121,6 +121,8 @@ class Matches(Table):
         while True:
             first = self._text.next_number
             if (text := self._text.take_text(self._run_size)) is not None:
+                if not text.strip():  # as most of a followed file is to a run that starts again
+                    continue
                 grid = self._match(text, first, columns.read, counted=True)
                 matched |= bool(grid)
                 yield from (grid[start : start + most_rows] for start in range(0, len(grid), most_rows))
@@ -154,9 +156,9 @@ class Matches(Table):
             raise InvalidParameter(f"{self.options.spell('pattern')}: {shown(str(error))}") from None
         self._spend(time.thread_time() - began, len(text))
         matches = arrow.is_valid(found) & (lengths > 0)
-        if counted and not matches.all():
+        if counted and (misses := np.flatnonzero(~matches & (lengths > 0)).tolist()):
             texts = text.split("\n")
-            if others := [index for index in np.flatnonzero(~matches).tolist() if texts[index].strip()]:
+            if others := [index for index in misses if texts[index].strip()]:
                 self.tally.pass_over(first + others[0], texts[others[0]], len(others))
         columns = {place: arrow.column_of(found.field(self._names[place])) for place in places}
         return Grid(np.arange(first, first + len(lines)), columns).only(matches)
