@@ -42,8 +42,13 @@ def test_a_table_reads_the_same_through_push_and_http(ogive, server, name, tmp_p
 
 
 def test_jmeter_and_k6(ogive, server, name):
-    result = ogive("push", "--name", name, stdin=gzip.compress(JMETER.encode()))
-    assert "JMeter" in result.err and "all-time queries only: 2" in result.out
+    # One request is older than every default tier, and the other than those of a minute or less.
+    old = JMETER.replace("1700000000", "1000000000").replace(
+        "1700000001", str(int(time.time()) - 500 * 86400)
+    )
+    result = ogive("push", "--name", name, stdin=gzip.compress(old.encode()))
+    assert "JMeter" in result.err and "all-time queries only: 1." in result.out
+    assert "coarse buckets of up to 30m, which no shorter range or step can split: 1." in result.out
     assert summary(server, name, by="label") == [
         ({"label": "Home"}, 1, 120),
         ({"label": "Pay, then leave"}, 1, 340),
