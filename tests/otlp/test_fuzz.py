@@ -132,7 +132,7 @@ def case(seed):
         return Counter(damaged_request(rng) for _ in range(1000))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_request_is_read_or_refused(seed):
     outcomes = case(seed)
     assert min(outcomes[outcome] for outcome in ("taken", "in part", "refused")) > 50

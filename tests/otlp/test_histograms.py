@@ -129,7 +129,6 @@ def test_totals_that_contradict_the_buckets_give_way(replica, form, fields):
     assert count == 4 and 25 < least < total / 4 < most <= 50
 
 
-@either_form
 @pytest.mark.parametrize(
     ("bad", "words"),
     [
@@ -149,10 +148,11 @@ def test_totals_that_contradict_the_buckets_give_way(replica, form, fields):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_bad_point_is_a_partial_success(replica, form, bad, words):
-    rejected, message = partial_success(post(replica, metrics(bad, metric(explicit([7]))), form))
-    assert rejected == 1 and words in message
-    assert totals(replica) == (1, 7, 7, 7)
+def test_a_bad_point_is_a_partial_success(replica, bad, words):
+    for form in FORMS:
+        rejected, message = partial_success(post(replica, metrics(bad, metric(explicit([7]))), form))
+        assert rejected == 1 and words in message
+    assert totals(replica) == (2, 14, 7, 7)
 
 
 @either_layout
