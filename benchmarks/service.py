@@ -1,6 +1,7 @@
 """The service under load, beside its peers: python -m benchmarks.service [PART ...]
 
 Needs two idle cores, and Debian's wrk and victoria-metrics. Prints the tables of docs/performance.md.
+With BENCHMARK_RELEASE set to the folder of an installed earlier release, `ingest` and `stalls` run that too.
 """
 
 import argparse
@@ -9,22 +10,34 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from benchmarks.service_load import capacity, footprint, ingest, limits, reading, responsiveness, retention
+from benchmarks.service_load import (
+    charts,
+    fleet,
+    footprint,
+    ingest,
+    limits,
+    reading,
+    responsiveness,
+    retention,
+)
 from benchmarks.service_load.servers import LOAD_CORE, SERVER_CORE
 
 PARTS = {
+    "fleet": fleet.run,
+    "burst": fleet.run_burst,
     "ingest": ingest.run,
     "single": ingest.run_single,
-    "merged": reading.run_merged,
-    "steps": reading.run_steps,
+    "charts": charts.run,
+    "needle": charts.run_needle,
+    "dead": charts.run_dead,
     "scrape": reading.run_scrape,
     "stalls": responsiveness.run_stalls,
     "statsd": responsiveness.run_statsd,
     "memory": footprint.run_memory,
     "limits": limits.run,
     "soak": footprint.run_soak,
-    "capacity": capacity.run,
-    "retention": retention.run,
+    "size": retention.run_size,
+    "accuracy": retention.run_accuracy,
 }
 
 
@@ -34,7 +47,7 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"default: all of {', '.join(PARTS)}")
     parser.add_argument(
-        "--seconds", type=int, default=20, help="of each load; above 15, so that compaction is in it"
+        "--seconds", type=int, default=20, help="of each load; `fleet` runs for 30 times as long"
     )
     options = parser.parse_args()
     if unknown := set(options.parts) - PARTS.keys():

@@ -17,14 +17,17 @@ def _footprint(folder: Path, series: int, size: int) -> list[str]:
         fill(server, series, size)
         server.await_compaction()
         elapsed = time.monotonic() - started
+        peak, store = (
+            memory(server.process.pid, "VmHWM"),
+            server.store.info("memory")["used_memory_peak"] / 1e6,
+        )
         expect("values stored", server.count("latency"), series * size)
-        peak, store = memory(server.process.pid, "VmHWM"), server.store.info("memory")["used_memory"] / 1e6
-    return [f"{series:,} series × {size:,}", f"{elapsed:.0f} s", f"{peak:,.0f} MB", f"{store:,.0f} MB"]
+    return [f"{series:,} series × {size:,}", f"{elapsed:.1f} s", f"{peak:,.0f} MB", f"{store:,.0f} MB"]
 
 
 def run_memory(folder: Path, seconds: int) -> None:
-    header = ["job", "sent, stored and compacted in", "service, peak resident", "Redis, used_memory"]
-    sizes = ((10_000, 100), (100_000, 100), (100_000, 1000), (1_000_000, 100))
+    header = ["job", "sent, stored and compacted in", "service, peak resident", "Redis, peak"]
+    sizes = ((100_000, 100), (1_000_000, 100))
     table(header, (_footprint(folder / str(n), *size) for n, size in enumerate(sizes)))
 
 

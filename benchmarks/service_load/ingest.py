@@ -4,7 +4,7 @@ import subprocess
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from benchmarks.service_load.servers import PinnedOgive, Plain, Victoria
+from benchmarks.service_load.servers import RELEASE, PinnedOgive, Plain, Victoria
 from benchmarks.service_load.workload import expect, latencies, ogive_body, table, victoria_body
 from tests.support.processes import wait_until
 
@@ -12,6 +12,8 @@ _PLACEHOLDER_MS = 9_999_999_999_000  # post.lua puts a new time in its place
 _BODIES = 20
 _CONNECTIONS = 16
 _DRAIN_SECONDS = 3
+# Shorter than the default, so that compaction is part of a short run.
+_FLAGS = ("--compaction-interval", "5s")
 
 
 def wrk(url: str, bodies: Sequence[bytes], folder: Path, seconds: int) -> tuple[int, float]:
@@ -38,40 +40,29 @@ def _rate(server: PinnedOgive | Plain | Victoria, bodies: Sequence[bytes], size:
 
 
 def _batches(folder: Path, seconds: int) -> Iterator[list[str]]:
-    for series, size, target in (
-        (100, 100, "2×"),
-        (1000, 1, "0.6×"),
-        (1000, 100, ""),
-        (100, 1000, ""),
-        (10_000, 1, ""),
-    ):
+    for series, size in ((100, 100), (1000, 1), (1000, 100), (100, 1000), (10_000, 1)):
         values = [latencies((series, size), seed) for seed in range(_BODIES)]
         ours, place = [ogive_body(rows) for rows in values], folder / f"{series}x{size}"
         theirs = [victoria_body(rows, _PLACEHOLDER_MS) for rows in values]
-        ogive = _rate(PinnedOgive(place / "ogive"), ours, series * size, seconds)
+        ogive = _rate(PinnedOgive(place / "ogive", *_FLAGS), ours, series * size, seconds)
         victoria = _rate(Victoria(place / "victoria"), theirs, series * size, seconds)
-        plain = f"{_rate(Plain(place / 'plain'), ours, series * size, seconds) / 1e6:.2f}M" if target else ""
-        work = f"{series:,} series × {size:,}"
-        yield [
-            work,
+        row = [
+            f"{series:,} series × {size:,}",
             f"{ogive / 1e6:.2f}M",
             f"{victoria / 1e6:.2f}M",
-            plain,
             f"{ogive / victoria:.2f}×",
-            target,
         ]
+        if RELEASE:
+            earlier = _rate(
+                PinnedOgive(place / "release", *_FLAGS, release=RELEASE), ours, series * size, seconds
+            )
+            row.append(f"{ogive / earlier:.2f}×")
+        yield row
 
 
 def run(folder: Path, seconds: int) -> None:
-    header = [
-        "values a request",
-        "Ogive, values/s",
-        "VictoriaMetrics",
-        "plain service",
-        "Ogive ÷ VictoriaMetrics",
-        "target",
-    ]
-    table(header, _batches(folder, seconds))
+    header = ["values a request", "Ogive, values/s", "VictoriaMetrics", "Ogive ÷ VictoriaMetrics"]
+    table(header + ["Ogive ÷ the earlier release"] * bool(RELEASE), _batches(folder, seconds))
 
 
 def run_single(folder: Path, seconds: int) -> None:
@@ -85,6 +76,11 @@ def run_single(folder: Path, seconds: int) -> None:
         "FastAPI route that only reads the body",
         "plain service",
         "Ogive ÷ that route",
-        "target",
     ]
-    table(header, [[f"{ogive:,.0f}", f"{bare:,.0f}", f"{plain:,.0f}", f"{ogive / bare:.2f}×", "1×"]])
+    row = [f"{ogive:,.0f}", f"{bare:,.0f}", f"{plain:,.0f}", f"{ogive / bare:.2f}×"]
+    if RELEASE:
+        earlier = _rate(
+            PinnedOgive(folder / "release", release=RELEASE), [body[1:-1] for body in bodies], 1, seconds
+        )
+        header, row = [*header, "Ogive ÷ the earlier release"], [*row, f"{ogive / earlier:.2f}×"]
+    table(header, [row])

@@ -80,7 +80,7 @@ def _attempts(server: PinnedOgive) -> Iterator[tuple[str, str, Callable[[], http
         "max_series",
         post(b"".join(b'{"name":"%d","value":1}\n' % n for n in range(500_000))),
     )
-    yield "50,000 series × 180 steps", "max_query_cells", get(window="179m", step="1m")
+    yield "50,000 series × 180 steps", "max_query_cells", get(window="179m", step="1m", by="host")
     yield "50,000 groups × 15 steps", "max_query_results", get(window="14m", step="1m", by="host,route")
     yield "50 KB regular expression", "max_regex_bytes", get(match='{host=~"%s"}' % ("a" * 50_000))
     yield "12 wide queries at once", "max_heavy_queries", crowd

@@ -4,22 +4,22 @@ import http.client
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.service_load.reading import fill
-from benchmarks.service_load.servers import PinnedOgive
+from benchmarks.service_load.servers import RELEASE, PinnedOgive
 from benchmarks.service_load.workload import labels, latencies, ogive_body, table
-from tests.support.processes import free_port, wait_until
+from tests.support.processes import free_port
 
 _SERIES = 20_000
 _PROBES_PER_SECOND = 50
 _STATSD_SECONDS = 4
 
 
-def _probe(port: int, seconds: float, until: Callable[[], bool]) -> list[str]:
+def _probe(port: int, seconds: float) -> list[str]:
     """Latency counts from when a request was due, so a stall shows in every request that it delays."""
     connection, body = http.client.HTTPConnection("127.0.0.1", port), ogive_body(latencies((10, 10)))
     writes, checks, started = [], [], time.perf_counter()
@@ -31,47 +31,43 @@ def _probe(port: int, seconds: float, until: Callable[[], bool]) -> list[str]:
         if response.read() and response.status != 200:
             raise SystemExit(f"a probe got {response.status}")
         (checks if number % 2 else writes).append((time.perf_counter() - due) * 1000)
-        if until():
-            break
     return [f"{ms:.1f} ms" for ms in (*np.quantile(writes, [0.5, 0.99, 1]), np.quantile(checks, 0.99))]
 
 
-def _stalls(folder: Path, seconds: int) -> Iterator[list[str]]:
-    with PinnedOgive(folder) as server:
+def _stalls(folder: Path, seconds: int, release: str | None = None) -> Iterator[list[str]]:
+    whose = "the earlier release: " if release else ""
+    with PinnedOgive(folder, "--compaction-interval", "5s", release=release) as server:
+        yield [f"{whose}nothing", *_probe(server.port, seconds)]
         fill(server, _SERIES, 100)
-        server.await_snapshot()
-        wait_until(lambda: server.own("ogive_parts_folded_total"), 60, "compaction to begin")
-        folded = threading.Event()
-
-        def watch() -> None:
-            wait_until(lambda: server.own("ogive_parts_folded_total") >= _SERIES, 300, "compaction")
-            folded.set()
-
-        threading.Thread(target=watch).start()
-        yield [f"compacting {_SERIES:,} series", *_probe(server.port, 300, folded.is_set)]
-        yield ["nothing", *_probe(server.port, seconds, bool)]
+        yield [f"{whose}storing and compacting {_SERIES:,} series", *_probe(server.port, seconds)]
         for name, path in (
-            ("wide queries", "/v1/quantile?match=latency&by=host,route"),
-            ("scrapes", "/metrics"),
+            ("wide queries", "/v1/quantile?by=host,route&match=latency"),
+            ("scrapes", "/metrics?without=&match=latency"),
         ):
             stop = threading.Event()
 
             def repeat(path: str = path, stop: threading.Event = stop) -> None:
                 connection = http.client.HTTPConnection("127.0.0.1", server.port)
-                while not stop.is_set():
-                    connection.request("GET", path)
+                for number in range(10_000):
+                    if stop.is_set():
+                        break
+                    connection.request("GET", path + "+" * number)  # a new spelling is not in the cache
                     connection.getresponse().read()
 
             (thread := threading.Thread(target=repeat)).start()
             try:
-                yield [f"{name} of {_SERIES:,} series, back to back", *_probe(server.port, seconds, bool)]
+                yield [f"{whose}{name} of {_SERIES:,} series, back to back", *_probe(server.port, seconds)]
             finally:
                 stop.set()
                 thread.join()
 
 
 def run_stalls(folder: Path, seconds: int) -> None:
-    table(["meanwhile", "write p50", "write p99", "write max", "/healthz p99"], _stalls(folder, seconds))
+    rows = [
+        *_stalls(folder / "ogive", seconds),
+        *(_stalls(folder / "release", seconds, RELEASE) if RELEASE else ()),
+    ]
+    table(["meanwhile", "write p50", "write p99", "write max", "/healthz p99"], rows)
 
 
 def _statsd_loss(

@@ -7,15 +7,20 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import httpx
 import redis
 
 from app.store.embedded import socket_in
+from benchmarks.service_load.workload import folder_bytes
 from tests.support.processes import Ogive, Process, clean_env, free_port, wait_until
 
 SERVER_CORE, LOAD_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 PINNED = ("taskset", "-c", SERVER_CORE)
+UNPINNED = ("taskset", "-c", f"{SERVER_CORE},{LOAD_CORE}")
+# The folder of an earlier release to compare with, if any: `pip install --no-deps --target FOLDER git+...`.
+RELEASE = os.environ.get("BENCHMARK_RELEASE")
 _RETRIES = 60
 
 
@@ -27,19 +32,39 @@ def memory(pid: int, field: str = "VmRSS") -> float:
     return int(line.split()[1]) * 1024 / 1e6
 
 
+class Usage(NamedTuple):
+    cpu: float  # seconds
+    written: float  # bytes sent to the disk
+
+
+def usage(*pids: int) -> Usage:
+    """Of some processes so far, with the children that they have waited for."""
+    ticks = sum(
+        sum(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15])) for pid in pids
+    )
+    counters = (dict(map(str.split, Path(f"/proc/{pid}/io").read_text().splitlines())) for pid in pids)
+    return Usage(ticks / os.sysconf("SC_CLK_TCK"), sum(int(found["write_bytes:"]) for found in counters))
+
+
 def _await(condition: Callable[[], object], what: str) -> None:
     """Asks once a second, since asking takes time on the core that is being measured."""
     wait_until(condition, 900, what, interval=1)
 
 
 class PinnedOgive(Ogive):
-    def __init__(self, folder: Path, *flags: object) -> None:
-        super().__init__(folder, *flags, prefix=PINNED)
+    def __init__(self, folder: Path, *flags: object, pinned: bool = True, release: str | None = None) -> None:
+        env = {"PYTHONPATH": release} if release else None
+        super().__init__(folder, *flags, prefix=PINNED if pinned else UNPINNED, env=env)
         self.http.timeout = httpx.Timeout(600)
 
     @property
     def store(self) -> redis.Redis:
         return redis.Redis(unix_socket_path=socket_in(self.data_dir), socket_timeout=60)
+
+    @property
+    def pids(self) -> tuple[int, int]:
+        """Its own process, and its store's."""
+        return self.process.pid, self.store.info("server")["process_id"]
 
     def own(self, name: str) -> float:
         """The sum of one of the service's own metrics."""
@@ -71,8 +96,8 @@ class PinnedOgive(Ogive):
 
 
 class _Peer(Process):
-    def __init__(self, folder: Path, port: int, command: list[object]) -> None:
-        super().__init__([*PINNED, *command], folder, clean_env())
+    def __init__(self, folder: Path, port: int, command: list[object], pinned: bool = True) -> None:
+        super().__init__([*(PINNED if pinned else UNPINNED), *command], folder, clean_env())
         self.url = f"http://127.0.0.1:{port}"
         self.http = httpx.Client(base_url=self.url, timeout=600, trust_env=False)
 
@@ -83,18 +108,34 @@ class _Peer(Process):
 
 
 class Victoria(_Peer):
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *more: str, pinned: bool = True) -> None:
         port = free_port()
         flags = [f"-httpListenAddr=127.0.0.1:{port}", "-storageDataPath=data", "-search.disableCache"]
         flags += ["-search.latencyOffset=0s", "-search.maxQueryDuration=10m", "-search.maxSamplesPerQuery=0"]
-        super().__init__(folder, port, [shutil.which("victoria-metrics"), *flags])
+        super().__init__(folder, port, [shutil.which("victoria-metrics"), *flags, *more], pinned)
+
+    def post(self, body: bytes) -> None:
+        self.http.post("/api/v1/import", content=body).raise_for_status()
+
+    def flush(self) -> None:
+        self.http.get("/internal/force_flush").raise_for_status()
+
+    def settled_bytes(self) -> int:
+        """Its size on disk, once it has merged all that it can."""
+        self.flush()
+        self.http.get("/internal/force_merge").raise_for_status()
+        time.sleep(1)
+        _await(
+            lambda: "vm_active_force_merges 0" in self.http.get("/metrics").text, "VictoriaMetrics' merges"
+        )
+        return folder_bytes(self.folder / "data")
 
     def query(self, expression: str) -> float:
         response = self.http.get("/api/v1/query", params={"query": expression}).raise_for_status()
         return sum(float(result["value"][1]) for result in response.json()["data"]["result"])
 
     def stored(self, match: str) -> float:
-        self.http.get("/internal/force_flush").raise_for_status()
+        self.flush()
         return self.query(f"sum(count_over_time({match}[1d]))")
 
 

@@ -29,9 +29,11 @@ def ogive_body(values: Values, first: int = 0, **fields: object) -> bytes:
     )
 
 
-def victoria_body(values: Values, start_ms: int, first: int = 0, name: str = "latency") -> bytes:
+def victoria_body(
+    values: Values, start_ms: int, first: int = 0, name: str = "latency", spacing: int = 1
+) -> bytes:
     """The same for /api/v1/import, which needs a timestamp for each value."""
-    timestamps = list(range(start_ms, start_ms + values.shape[1]))
+    timestamps = list(range(start_ms, start_ms + values.shape[1] * spacing, spacing))
     return msgspec.json.Encoder().encode_lines(
         {"metric": {"__name__": name, **labels(first + n)}, "values": row, "timestamps": timestamps}
         for n, row in enumerate(values.tolist())
