@@ -1,7 +1,7 @@
 """The array types, and the few operations on them that NumPy and Arrow make long to spell."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,7 @@ Longs: TypeAlias = NDArray[np.int64]
 Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 Bitmaps: TypeAlias = NDArray[np.uint8]
+_Number = TypeVar("_Number", np.int32, np.int64)
 
 # A counting sort wins while its table is not much longer than the rows.
 _CODES_PER_ROW = 8
@@ -23,6 +24,19 @@ _CODES_PER_ROW = 8
 def binary(offsets: Longs, data: Any) -> Binary:
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
+
+
+def arrow(values: NDArray[Any], kind: Any = None) -> Any:
+    """Numbers as an Arrow array. `pyarrow.array` would import pandas if it is there, which takes a second."""
+    buffers = [None, pa.py_buffer(np.ascontiguousarray(values))]
+    return pa.Array.from_buffers(kind or pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def numbers_in(column: Any, kind: type[_Number]) -> NDArray[_Number]:
+    """The reverse, for an Arrow array with no nulls."""
+    if not len(column):
+        return np.zeros(0, kind)
+    return np.frombuffer(column.buffers()[1], kind, len(column), np.dtype(kind).itemsize * column.offset)
 
 
 def blanks(size: int) -> Binary:
@@ -43,17 +57,22 @@ def sizes_of(column: Binary) -> Longs:
 
 
 def take(column: Binary, rows: NDArray[Any]) -> Binary:
-    return column.take(pa.array(rows))
+    return column.take(arrow(rows))
 
 
 def join(columns: Sequence[Binary]) -> Binary:
     return columns[0] if len(columns) == 1 else pa.concat_arrays(columns or [blanks(0)])
 
 
-def numbered(values: Any) -> tuple[Ints, Any]:
+def numbered(values: NDArray[_Number]) -> tuple[Ints, NDArray[_Number]]:
     """Each value's place among the distinct ones, and those, in the order in which they first appear."""
-    encoded = (pa.array(values) if isinstance(values, np.ndarray) else values).dictionary_encode()
-    return encoded.indices.to_numpy(), encoded.dictionary
+    places, distinct = numbered_texts(arrow(values))
+    return places, numbers_in(distinct, values.dtype.type)
+
+
+def numbered_texts(column: Binary) -> tuple[Ints, Binary]:
+    encoded = column.dictionary_encode()
+    return numbers_in(encoded.indices, np.int32), encoded.dictionary
 
 
 def distinct_times(times: Longs) -> tuple[Longs, Ints]:
@@ -62,7 +81,7 @@ def distinct_times(times: Longs) -> tuple[Longs, Ints]:
     They are few, so hashing beats sorting.
     """
     places, found = numbered(times)
-    ordered, ranks = np.unique(found.to_numpy(), return_inverse=True)
+    ordered, ranks = np.unique(found, return_inverse=True)
     return ordered, ranks.astype(np.int32)[places]
 
 

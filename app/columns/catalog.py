@@ -88,9 +88,7 @@ class Catalog:
 
     def _passing(self, values: Ints, test: Callable[[str], bool]) -> Flags:
         places, distinct = numbered(values)
-        return np.array([test(self.texts[text].decode()) for text in distinct.to_numpy().tolist()], bool)[
-            places
-        ]
+        return np.array([test(self.texts[text].decode()) for text in distinct.tolist()], bool)[places]
 
     def _index(self) -> None:
         while self._indexed < len(self.keys):

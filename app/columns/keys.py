@@ -6,7 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from app.columns.arrays import Binary, Ints, Longs, binary, buffers_of, groups_of, join, numbered, take
+from app.columns.arrays import (
+    Binary,
+    Ints,
+    Longs,
+    binary,
+    buffers_of,
+    groups_of,
+    join,
+    numbered_texts,
+    numbers_in,
+    take,
+)
 from app.series.identity import SEPARATOR
 
 # How many earlier columns each is compared with.
@@ -20,8 +31,7 @@ def key_order(keys: Binary) -> Longs:
 
 
 def bytewise_order(column: Binary) -> Longs:
-    order: Longs = pc.sort_indices(column).to_numpy().astype(np.int64)
-    return order
+    return numbers_in(pc.sort_indices(column), np.int64)
 
 
 def united(columns: Sequence[Binary]) -> tuple[Binary, list[Ints]]:
@@ -36,7 +46,7 @@ def united(columns: Sequence[Binary]) -> tuple[Binary, list[Ints]]:
         which.append(next((n for n in recent if different[n].equals(column)), len(different)))
         if which[-1] == len(different):
             different.append(column)
-    places, distinct = numbered(join(different))
+    places, distinct = numbered_texts(join(different))
     order = key_order(distinct)
     ranks = np.empty(len(order), np.int32)
     ranks[order] = np.arange(len(order))
@@ -54,8 +64,8 @@ class Fields(NamedTuple):
 
 def fields_of(keys: Binary) -> Fields:
     parts = pc.split_pattern(keys, SEPARATOR)
-    bounds = parts.offsets.to_numpy()
-    codes, texts = numbered(parts.flatten())
+    bounds = numbers_in(parts.offsets, np.int32)
+    codes, texts = numbered_texts(parts.flatten())
     owners = np.repeat(np.arange(len(keys), dtype=np.int32), np.diff(bounds))
     # A key is its name, and then labels and values in turn.
     at = np.flatnonzero((np.arange(len(codes)) - bounds[owners]) % 2 == 1)

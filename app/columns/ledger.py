@@ -18,17 +18,25 @@ from app.columns.rows import Rows
 COUNT, COUNT_ERROR, SUM, SUM_ERROR, MINIMUM, WRITTEN, BORN = range(7)
 _BLANK = np.array([0, 0, 0, 0, np.inf, -np.inf, np.inf])
 FIELDS = len(_BLANK)
+# Few enough for their entries to stay in the processor's cache.
+_ROWS_AT_ONCE = 4096
 
 
 def blank_entries(size: int) -> Floats:
     return np.tile(_BLANK, (size, 1))
 
 
-def entries_for(rows: Rows, written: Floats | float, born: Floats | float) -> Floats:
-    """An entry for each row of new samples."""
-    entries, summary = blank_entries(len(rows)), summarize(rows.digests)
-    entries[:, COUNT], entries[:, SUM], entries[:, MINIMUM] = summary[:, :3].T
-    entries[:, WRITTEN], entries[:, BORN] = written, born
+def entries_for(rows: Rows, places: Ints, size: int, written: Floats, born: Floats, owners: Ints) -> Floats:
+    """`size` entries for rows of new samples. Row r goes to places[r], and was written as owners[r] says."""
+    entries = blank_entries(size)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        piece = slice(start, start + _ROWS_AT_ONCE)
+        by_row = np.zeros((len(places[piece]), FIELDS))
+        by_row[:, COUNT], by_row[:, SUM], by_row[:, MINIMUM] = summarize(rows.digests[piece])[:, :3].T
+        # A sample from the near future counts as written then, so that its series outlives its buckets.
+        by_row[:, WRITTEN] = np.maximum(written[owners[piece]], rows.time[piece])
+        by_row[:, BORN] = born[owners[piece]]
+        add_entries(entries, places[piece], by_row)
     return entries
 
 

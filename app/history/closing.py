@@ -43,13 +43,15 @@ def sort_segments(
             for destination in _destinations(part.width, time, layout, now):
                 chosen[destination].append(place)
         for destination, wanted in chosen.items():
-            shares[destination].append(part.where(np.isin(places, wanted)))
+            shares[destination].append(
+                part if len(wanted) == len(times) else part.where(np.isin(places, wanted))
+            )
 
     epoch = deletions[-1].epoch if deletions else 0
     runs = []
     for (width, owes, _), parts in shares.items():
         counts = ALL_TIME_WIDTH in (width, *owes)
-        ledgers = [ledger for part in parts if counts and (ledger := part.ledger())]
+        ledgers = [part.ledger() for part in parts if counts]
         runs.append(MemoryRun(width, owes, epoch, keys, concatenate([part.rows for part in parts]), ledgers))
     return runs, damaged
 

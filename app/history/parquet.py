@@ -11,7 +11,18 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from app.columns._compiled import labels_as_json, summarize
-from app.columns.arrays import Binary, Ints, Longs, blanks, cuts, numbered, sizes_of
+from app.columns.arrays import (
+    Binary,
+    Ints,
+    Longs,
+    arrow,
+    blanks,
+    cuts,
+    numbered_texts,
+    numbers_in,
+    sizes_of,
+    take,
+)
 from app.columns.rows import Rows
 from app.history.index import Footer, RowGroup
 from app.series.identity import SEPARATOR
@@ -73,13 +84,14 @@ class PartWriter:
         lowest = int(rows.series[0])
         keys = keys[lowest : int(rows.series[-1]) + 1]
         labels = labels_as_json(keys).cast(pa.large_string()).cast(pa.string())
-        name_codes, names = numbered(pc.list_element(pc.split_pattern(keys, SEPARATOR, max_splits=1), 0))
+        fields = pc.split_pattern(keys, SEPARATOR, max_splits=1)
+        name_codes, names = numbered_texts(take(fields.flatten(), numbers_in(fields.offsets, np.int32)[:-1]))
         names = names.cast(pa.large_string()).cast(pa.string())
         figures = np.ascontiguousarray(summarize(rows.digests).T)
         columns = [
-            *map(pa.array, figures),
-            pa.array(rows.time * 1000, _TIME),
-            pa.array(rows.series),
+            *map(arrow, figures),
+            arrow(rows.time * 1000, _TIME),
+            arrow(rows.series),
             rows.digests,
             blanks(len(rows)) if rows.exemplars is None else rows.exemplars,
         ]
@@ -111,7 +123,7 @@ class PartWriter:
 def _texts(codes: Ints, texts: Any) -> Any:
     """A column with just the stretch of the dictionary that these rising codes use."""
     low, high = int(codes[0]), int(codes[-1])
-    return pa.DictionaryArray.from_arrays(codes - np.int32(low), texts[low : high + 1], safe=False)
+    return pa.DictionaryArray.from_arrays(arrow(codes - np.int32(low)), texts[low : high + 1], safe=False)
 
 
 def _start(column: Any) -> int:
@@ -133,5 +145,7 @@ def read_groups(metadata: Any, footer: Footer, groups: list[RowGroup], data: byt
     time, series, *binaries = (
         column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns
     )
-    seconds = time.view(pa.int64()).to_numpy() // 1000
-    return Rows(series.to_numpy(), seconds, *(column.cast(pa.large_binary()) for column in binaries))
+    seconds = numbers_in(time, np.int64) // 1000
+    return Rows(
+        numbers_in(series, np.int32), seconds, *(column.cast(pa.large_binary()) for column in binaries)
+    )

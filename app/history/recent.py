@@ -10,7 +10,6 @@ from app.columns.arrays import Binary, Flags, Ints
 from app.columns.ledger import Ledger, entries_for
 from app.columns.packing import Damaged
 from app.columns.rows import Rows, concatenate
-from app.series.tiers import ALL_TIME_WIDTH
 from app.store.frames import FRESH, Frame, decode_frames
 from app.store.store import Segment
 
@@ -29,13 +28,22 @@ class Recent:
     def serves(self, width: int) -> bool:
         return self.width in (width, FRESH)
 
-    def ledger(self) -> Ledger | None:
-        """An entry for each row; None if these rows don't count towards all time."""
-        if self.given or not self.serves(ALL_TIME_WIDTH):
+    def members(self) -> tuple[Ints, Ints]:
+        """The distinct series, and each row's place among them."""
+        low = self.rows.series.min()
+        present = np.zeros(int(self.rows.series.max() - low) + 1, bool)
+        present[self.rows.series - low] = True
+        places = np.cumsum(present, dtype=np.int32) - np.int32(1)
+        return (np.flatnonzero(present) + low).astype(np.int32), places[self.rows.series - low]
+
+    def ledger(self) -> Ledger:
+        """Only for rows that count towards all time."""
+        if self.given:
             return self.given
-        written = np.array([segment.time for segment in self.segments])[self.owners]
-        born = np.array([segment.number for segment in self.segments], np.float64)[self.owners]
-        return Ledger(self.rows.series, entries_for(self.rows, np.maximum(written, self.rows.time), born))
+        written = np.array([segment.time for segment in self.segments])
+        born = np.array([segment.number for segment in self.segments], np.float64)
+        series, places = self.members()
+        return Ledger(series, entries_for(self.rows, places, len(series), written, born, self.owners))
 
     def where(self, wanted: Flags) -> "Recent":
         if wanted.all():

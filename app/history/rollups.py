@@ -43,7 +43,7 @@ def choose_rollups(keys: Binary) -> list[Ints]:
         codes = names.astype(np.int64) << 32
         codes[owners] += values + 1  # the series that lack the label are a class too
         series = np.flatnonzero((having & large)[names])
-        counts = np.bincount(numbered(codes[series])[1].to_numpy() >> 32, minlength=len(sizes))
+        counts = np.bincount(numbered(codes[series])[1] >> 32, minlength=len(sizes))
         usable = (counts > 1) & (counts <= np.minimum(sizes // _SERIES_PER_CLASS, _MOST_VALUES))
         if usable.any():
             series = series[usable[names[series]]]

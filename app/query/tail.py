@@ -9,7 +9,7 @@ import numpy as np
 
 from app.columns.arrays import Ints, Longs, distinct_times
 from app.columns.catalog import Catalog
-from app.columns.ledger import Ledger, total
+from app.columns.ledger import Ledger
 from app.history import recent
 from app.history.recent import Recent
 from app.store.connection import StoreError
@@ -38,20 +38,11 @@ class Chunk:
 
     @cached_property
     def members(self) -> tuple[Ints, Ints]:
-        """The distinct series, and each row's place among them."""
-        low = int(self.rows.series.min())
-        present = np.zeros(int(self.rows.series.max()) - low + 1, bool)
-        present[self.rows.series - low] = True
-        places = np.cumsum(present, dtype=np.int32) - np.int32(1)
-        return (np.flatnonzero(present) + low).astype(np.int32), places[self.rows.series - low]
+        return self.recent.members()
 
     @cached_property
     def ledger(self) -> Ledger:
-        """One entry for each series. Only for a chunk that counts towards all time."""
-        by_row = self.recent.ledger()
-        assert by_row is not None
-        series, places = self.members
-        return Ledger(series, total([Ledger(places, by_row.entries)], len(series)).entries)
+        return self.recent.ledger()
 
 
 @dataclass(frozen=True, slots=True)
