@@ -12,7 +12,7 @@ from app.errors import OgiveError, shown
 from app.settings import Settings
 
 _HEALTH = frozenset(("/healthz", "/readyz"))
-_PAGES = frozenset(("/", "/docs", "/favicon.ico"))
+_PAGES = frozenset(("/", "/status", "/docs", "/favicon.ico"))
 _NEEDS = {"GET": "read", "HEAD": "read", "OPTIONS": "read", "POST": "write"}
 _GRANTS = {"read": {"read"}, "write": {"write"}, "admin": {"read", "write", "admin"}}
 
