@@ -107,3 +107,12 @@ def test_every_panel_shows_the_truth(grafana, fleet):
     assert shown.pop("Over 0.4 by route")["/pay"] == pytest.approx(np.mean(pay > 0.4), abs=0.01)
     assert shown.pop("Samples a second by route")["/pay"] == len(pay) / 60
     assert not shown
+
+
+def test_the_panels_work_for_a_metric_with_no_labels(replica, monkeypatch):
+    replica.write("bare", [1, 2, 3], timestamp=START - 5)
+    for name, value in (("metric", "bare"), ("by", ""), ("value", ".*")):
+        monkeypatch.setitem(CHOICES, name, value)
+    for panel in DASHBOARD["panels"]:
+        for target in panel["targets"]:
+            assert replica.get("/api/v1/query", query=interpolate(target["expr"]))["data"]["result"]
