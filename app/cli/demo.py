@@ -14,11 +14,14 @@ from app.cli.exits import Exit, Failure
 from app.cli.output import counted, say
 from app.series.times import format_duration, parse_time
 
-_LONGEST_HISTORY = 7 * 86400
-# History is sent no finer than the default tiers keep it: (age up to, step), in seconds.
-_STEPS = ((20 * 60, 10), (4 * 3600, 60), (math.inf, 1800))
+# Enough to compare a whole day with the same one last week.
+_LONGEST_HISTORY = 8 * 86400
+# Older history is sent in longer steps, to keep the start quick: (age up to, step), in seconds.
+_STEPS = ((200 * 60, 10), (49 * 3600, 60), (math.inf, 300))
 _BATCH_BYTES = 1 << 20
-_PATIENCE = 30
+_RETRY_SECONDS = 30
+# The slow host turned at most this long ago, so that the dashboard's first view, of an hour, shows it.
+_LONGEST_SLOW = 45 * 60
 # With no history to be slow in, the slow host starts well and turns while you watch.
 _SLOW_WHILE_LIVE = 30
 
@@ -27,7 +30,7 @@ def demo(
     context: typer.Context,
     history: Annotated[
         str, typer.Option(metavar="DURATION", help="How much past traffic to send first; 0 for none.")
-    ] = "3h",
+    ] = "28h",
     live: Annotated[
         str | None,
         typer.Option(
@@ -43,7 +46,7 @@ def demo(
 ) -> None:
     """Feed a running server with synthetic traffic, in metrics named demo.*.
 
-    It is that of a small shop with five routes on four hosts, one of which goes slow.
+    It is that of a small shop with five routes on four hosts. One of them is a canary, and goes slow.
     """
     past = duration("--history", history)
     if past > _LONGEST_HISTORY:
@@ -52,13 +55,14 @@ def demo(
     client = Client(url, token, ca_file, "write")
     context.call_on_close(client.close)
     now = int(time.time())
-    traffic = Traffic(now - past / 4 if past else now + _SLOW_WHILE_LIVE, seed)
+    traffic = Traffic(now - min(past / 4, _LONGEST_SLOW) if past else now + _SLOW_WHILE_LIVE, seed)
     sent = 0
 
     def send(body: bytes) -> None:
         nonlocal sent
         if body:
-            sent += client.write(body, f"demo-{secrets.token_hex(12)}", _PATIENCE, lambda _: None)["accepted"]
+            key = f"demo-{secrets.token_hex(12)}"
+            sent += client.write(body, key, _RETRY_SECONDS, lambda _: None)["accepted"]
 
     with contextlib.suppress(KeyboardInterrupt):
         start = max(now - int(past), _end_of_earlier_run(client, past))
@@ -73,8 +77,9 @@ def demo(
                 send(body)
                 body = b""
             start = end
-        print(f"Synthetic traffic in {' and '.join(METRICS)}; host {SLOW_HOST} goes slow.")
+        print(f"Synthetic traffic in {' and '.join(METRICS)}; the canary, {SLOW_HOST}, goes slow.")
         print(f"  Dashboard: {client.url}/")
+        print(f"  Canary:    {client.url}/?metric={LATENCY}&filter=track=canary&compare=track=stable")
         elsewhere = "" if client.url == DEFAULT_URL else f" --url {client.url}"
         print(f"  Or try:    ogive query {LATENCY} --by host --window 15m{elsewhere}", flush=True)
         if seconds:
@@ -90,13 +95,19 @@ def demo(
 
 
 def _end_of_earlier_run(client: Client, past: float) -> int:
-    """So that a second run fills the gap, and doesn't double the history."""
+    """When the demo's stored traffic ends, or 0. A second run starts there, so as not to double it."""
     if not past:
         return 0
-    try:
-        params = {"match": LATENCY, "window": f"{math.ceil(past)}s", "step": "1m", "q": 0.5}
-        answer = client.get("/v1/quantile", params, "results")
-    except Refused:  # a write token can't read
-        return 0
-    ends = [parse_time(result["time"]) + answer["step"] for result in answer["results"] if result["count"]]
-    return int(max(ends, default=0))
+    start, end = time.time() - past, 0.0
+    # Hours first, since a long history has more minutes than a query may have steps.
+    for step in ("1h", "1m"):
+        params = {"match": LATENCY, "from": int(start), "step": step, "q": 0.5}
+        try:
+            answer = client.get("/v1/quantile", params, "results")
+        except Refused:  # a write token can't read
+            break
+        if not answer["results"]:
+            break
+        start = parse_time(answer["results"][-1]["time"])
+        end = start + answer["step"]
+    return int(end)

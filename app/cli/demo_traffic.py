@@ -30,12 +30,13 @@ _ROUTES = {
 # Region, and latency relative to the others.
 _HOSTS = {"web-1": ("eu", 1.0), "web-2": ("eu", 0.95), SLOW_HOST: ("us", 1.03), "web-4": ("us", 1.08)}
 _SLOWING_SECONDS = 120
-# Long steps of old history get this many values a series, with weights that make up for the rest.
-_MOST_VALUES = 400
+_TRACE_ID_BYTES = 16
+# A series gets at most this many values a step. In long steps of old history, weights make up for the rest.
+_MOST_VALUES = 80
 
 
 def _load(time: float) -> float:
-    """Around 1: the day, which peaks at 15:00 UTC, and swells short enough to show within an hour."""
+    """The traffic relative to its average: a daily wave that peaks at 15:00 UTC, and three shorter ones."""
     waves = ((86400, 0.3, 9 * 3600), (7900, 0.2, 0), (2300, 0.08, 0), (610, 0.04, 0))
     return 1 + sum(size * math.sin(math.tau * (time - shift) / period) for period, size, shift in waves)
 
@@ -54,14 +55,17 @@ class Traffic:
             requests = int(self._random.poisson(route.rate * load * max(end - start, 0)))
             if not (count := min(requests, _MOST_VALUES)):
                 continue
-            shared = {"labels": {"route": path, "host": host, "region": region}, "timestamp": start}
+            track = "canary" if host == SLOW_HOST else "stable"
+            labels = {"route": path, "host": host, "region": region, "track": track}
+            shared = {"labels": labels, "timestamp": start}
             if requests > count:
                 shared["weight"] = requests / count
             # Queues form as the load rises.
             slowness = pace * (0.85 + 0.15 * load**2)
             latencies = self._latencies(route, count, slowness, trouble if host == SLOW_HOST else 0)
             sizes = self._random.lognormal(math.log(route.median_bytes), 0.6, count)
-            samples.append({"name": LATENCY, "values": latencies.round(1).tolist()} | shared)
+            trace = {"trace_id": self._random.bytes(_TRACE_ID_BYTES).hex()}
+            samples.append({"name": LATENCY, "values": latencies.round(1).tolist()} | trace | shared)
             samples.append({"name": SIZE, "values": sizes.astype(int).tolist()} | shared)
         return msgspec.json.Encoder().encode_lines(samples)
 
