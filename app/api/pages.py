@@ -1,11 +1,13 @@
-"""The dashboard and the API explorer. They hold no data, so they need no token."""
+"""The dashboard, the status page and the API explorer. They hold no data, so they need no token."""
 
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
 
 from fastapi import FastAPI, HTTPException, Request, Response
 
 FOLDER = Path(__file__).resolve().parents[1] / "dashboard"
+_PAGES = {"/": "index.html", "/status": "status.html", "/docs": "docs.html"}
 
 # Spelled out because the system's table may differ, and browsers refuse a module of the wrong type.
 _MEDIA_TYPES = {
@@ -36,7 +38,7 @@ _HEADERS = {
 
 
 def add_pages(app: FastAPI) -> None:
-    """Serve `/`, `/docs` and `/static/...`. Build the app with `docs_url=None`, or its own page wins."""
+    """Serve the pages and `/static/...`. Build the app with `docs_url=None`, or FastAPI's own page wins."""
     # A request only ever picks from this table, so no path can lead out of the folder.
     files = {
         path.relative_to(FOLDER).as_posix(): path
@@ -44,24 +46,22 @@ def add_pages(app: FastAPI) -> None:
         if path.is_file() and path.suffix != ".html"
     }
 
-    def dashboard(request: Request) -> Response:
-        return _respond(request, FOLDER / "index.html")
-
-    def explorer(request: Request) -> Response:
-        return _respond(request, FOLDER / "docs.html")
+    def page(name: str) -> Callable[[Request], Response]:
+        return lambda request: _respond(request, FOLDER / name)
 
     def static(request: Request) -> Response:
         if path := files.get(request.path_params["name"]):
             return _respond(request, path)
         raise HTTPException(404, "there is no such static file")
 
-    for route, endpoint in (("/", dashboard), ("/docs", explorer), ("/static/{name:path}", static)):
+    endpoints = {route: page(name) for route, name in _PAGES.items()} | {"/static/{name:path}": static}
+    for route, endpoint in endpoints.items():
         app.add_route(route, endpoint, methods=["GET"], include_in_schema=False)
 
 
 def _respond(request: Request, path: Path) -> Response:
     body = path.read_bytes()
-    # From the content: images and wheels may give every release the same file times.
+    # The tag is a hash of the content, since images and wheels may give every release the same file times.
     tag = f'"{hashlib.blake2b(body, digest_size=12).hexdigest()}"'
     headers = _HEADERS | {"ETag": tag}
     if tag in request.headers.get("if-none-match", ""):

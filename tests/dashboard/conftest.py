@@ -2,17 +2,8 @@ import pytest
 
 from app.series.tiers import LEAN_TIERS
 from tests.dashboard.shop import Shop
-from tests.dashboard.view import View
+from tests.dashboard.view import CHROMIUM_FLAGS, View
 from tests.support.processes import Ogive
-
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 
 
 # Not for the whole session: Playwright keeps an event loop running, which would break asyncio.run elsewhere.
@@ -22,7 +13,7 @@ def browser(program):
     api = pytest.importorskip("playwright.sync_api")
     api.expect.set_options(timeout=30_000)
     with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+        yield playwright.chromium.launch(executable_path=path, args=CHROMIUM_FLAGS)
 
 
 # One for all tests: a new window costs more than most of them do.

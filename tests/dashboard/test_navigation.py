@@ -157,7 +157,7 @@ def test_a_slow_answer_to_an_old_view_is_dropped(view, shop):
 def test_narrow_windows_need_no_sideways_scrolling(view, shop, width):
     view.page.set_viewport_size({"width": width, "height": 700})
     shop.open(view, threshold=250, filter="route=/pay")
-    for opener in ("#add-filter", "#custom"):
+    for opener in ("#add-filter", "#custom", "#compare"):
         view[opener].click()
         box = view[".dropdown:visible"].bounding_box()
         assert 0 <= box["x"] <= width - box["width"]

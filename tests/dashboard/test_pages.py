@@ -6,7 +6,7 @@ from app.api.pages import FOLDER
 from tests.dashboard.view import expect
 
 
-@pytest.mark.parametrize("path", ["/", "/docs", "/static/js/main.js"])
+@pytest.mark.parametrize("path", ["/", "/status", "/docs", "/static/js/main.js"])
 def test_pages_are_locked_down_and_revalidated(server, path):
     response = server.http.get(path)
     policy = dict(rule.split(" ", 1) for rule in response.headers["content-security-policy"].split("; "))

@@ -6,6 +6,14 @@ from urllib.parse import parse_qs, urlencode, urlsplit
 
 from tests.support.processes import clean_env
 
+CHROMIUM_FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
 DESKTOP = {"width": 1280, "height": 720}
 
 

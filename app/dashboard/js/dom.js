@@ -23,13 +23,30 @@ export function fill(parent, ...children) {
   const key = parent.contains(document.activeElement) && document.activeElement.dataset.key;
   parent.replaceChildren(...present(children));
   if (!key) return;
-  const heir = [...parent.querySelectorAll("[data-key]")].find((node) => node.dataset.key === key);
-  (heir ?? parent.closest("[tabindex]"))?.focus({ preventScroll: true });
+  const successor = [...parent.querySelectorAll("[data-key]")].find((node) => node.dataset.key === key);
+  (successor ?? parent.closest("[tabindex]"))?.focus({ preventScroll: true });
 }
 
 /** A button that shows whether it is the current choice. */
 export const toggle = (key, pressed, click, ...children) =>
   button({ "data-key": key, "aria-pressed": String(pressed), click }, children);
+
+export const banner = ([kind, title, text]) =>
+  el("p", { class: `banner ${kind}` }, el("b", {}, title), " ", text);
+
+export const tileParts = (name, value, ...note) => [
+  el("span", { class: "tile-name" }, name),
+  el("span", { class: "tile-value" }, value),
+  el("span", { class: "tile-note" }, note),
+];
+
+/** A plain table. Each row is a list of its cells' contents. */
+export function table(titles, rows) {
+  const headings = titles.map((title) => el("th", { scope: "col" }, title));
+  const cell = (content) => el("td", {}, content);
+  const body = rows.map((row) => el("tr", {}, row.map(cell)));
+  return el("table", {}, el("thead", {}, el("tr", {}, headings)), el("tbody", {}, body));
+}
 
 /** Show a state value in a field, unless the user is typing there. */
 export function setField(field, value) {

@@ -1,13 +1,7 @@
 // Numbers and times as the page shows them.
 
 const SECONDS = { y: 365 * 86400, w: 7 * 86400, d: 86400, h: 3600, m: 60, s: 1 };
-const UNITS = [
-  [/[._-](ms|millis|milliseconds)$/i, "ms"],
-  [/[._-](us|micros|microseconds)$/i, "µs"],
-  [/[._-](ns|nanos|nanoseconds)$/i, "ns"],
-  [/[._-](s|secs?|seconds)$/i, "s"],
-  [/[._-]bytes$/i, "B"],
-];
+const BYTE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
 
 const numberFormat = (options) => new Intl.NumberFormat("en-US", options).format;
 const whole = numberFormat({ maximumFractionDigits: 0 });
@@ -15,9 +9,6 @@ const threeDigits = numberFormat({ maximumSignificantDigits: 3 });
 const fourDigits = numberFormat({ maximumSignificantDigits: 4 });
 const manyDigits = numberFormat({ maximumSignificantDigits: 12 });
 const compact = numberFormat({ notation: "compact", maximumSignificantDigits: 4 });
-
-/** The unit that a metric's name ends in. Values are never converted, so a threshold means the same. */
-export const unitOf = (metric) => UNITS.find(([ending]) => ending.test(metric))?.[1] ?? "";
 
 const isExtreme = (value) => Math.abs(value) >= 1e15 || (value !== 0 && Math.abs(value) < 1e-5);
 
@@ -37,6 +28,11 @@ export function formatTicks(values) {
 }
 
 export const formatCount = (count) => (count >= 100 ? formatValue(count) : threeDigits(count));
+
+export function formatBytes(bytes) {
+  const power = Math.min(Math.floor(Math.log2(bytes || 1) / 10), BYTE_UNITS.length - 1);
+  return formatValue(bytes && bytes / 1024 ** power, BYTE_UNITS[power]);
+}
 
 export const counted = (count, one, many = `${one}s`) => `${formatCount(count)} ${count === 1 ? one : many}`;
 

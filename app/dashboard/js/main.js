@@ -1,46 +1,53 @@
 // Loads the view whenever the URL changes or a refresh is due.
 
+import { showComparison } from "./controls/compare.js";
 import { showFilters, showGrouping } from "./controls/filters.js";
 import { metricsRequest, showMetrics } from "./controls/metrics.js";
 import { prefersDark, showOptions } from "./controls/options.js";
 import { showRange } from "./controls/range.js";
 import { ApiError, setToken } from "./data/api.js";
+import { askBaseline } from "./data/baseline.js";
 import { Batch } from "./data/batch.js";
 import { askLabels, chooseGrouping } from "./data/grouping.js";
 import { askDuringRise } from "./data/incident.js";
+import { loadMetadata } from "./data/metadata.js";
 import { askDetails, askSummary, summaryRequest } from "./data/queries.js";
+import { stepsThatFit } from "./data/steps.js";
 import { byId } from "./dom.js";
 import { parseDuration } from "./format.js";
 import { curve } from "./panels/curve.js";
+import { exemplars } from "./panels/exemplars.js";
 import { groups } from "./panels/groups.js";
 import { heatmap } from "./panels/heatmap.js";
 import { histogram } from "./panels/histogram.js";
 import { tiles } from "./panels/tiles.js";
-import { timeline } from "./panels/timeline.js";
+import { chartWidth, timeline } from "./panels/timeline.js";
 import { verdict } from "./panels/verdict.js";
 import { currentScreen, setScreen, showBanners, showFailure, showNoSamples, showWelcome } from "./screens.js";
-import { current, onChange, settle } from "./state.js";
+import { current, fillIn, onChange } from "./state.js";
 import { askForToken } from "./token.js";
 
-const PANELS = [...verdict, tiles, timeline, heatmap, groups, histogram, curve];
+const PANELS = [...verdict, tiles, timeline, heatmap, groups, exemplars, histogram, curve];
 const SELECTION = ["metric", "filters", "window", "range"];
 // The rest of the state needs no new answers: it changes how charts are drawn, or only the table.
-const QUERIED = [...SELECTION, "by", "percentiles", "focus", "threshold", "scale", "lines"];
+const QUERIED = [...SELECTION, "compare", "by", "percentiles", "focus", "threshold", "scale", "lines"];
 const CHARTED = ["tz", "theme"];
 const REUSE_MILLISECONDS = 30_000;
-// An open tab keeps the server busy for at most a quarter of the time.
+// A refresh waits this many times as long as the last load took, so that a tab can't keep the server busy.
 const REST_PER_LOAD = 3;
 const WELCOME_POLL_SECONDS = 2;
 const LONGEST_WAIT_SECONDS = 86_400;
 
-let batch = null;
+let latestBatch = null;
 // The answers for the current state, as promises, and when a load last brought all of them.
 let details = null;
 let loadedAt = null;
-// What the banners said of the figures on show; it holds for as long as they stay.
+// Whether the figures on show are partial, and why. A failed refresh keeps the figures, and so keeps this.
 let caveats = {};
 // All that the banners say now, kept to write their times in another zone.
 let banners = {};
+// The `summary` and `baseline` on show. A banner says so if they cover other times than were asked for.
+let coverage = {};
 let loadSeconds = 0;
 let timer;
 
@@ -50,89 +57,100 @@ function showControls() {
   byId("title").textContent = byId("title").title = state.metric;
   showFilters(state);
   showRange(state);
+  showComparison(state);
   showOptions(state);
   showMetrics();
 }
 
 function setBanners(content) {
   banners = content;
-  showBanners(current(), banners);
+  showBanners(current(), { ...banners, ...coverage });
+}
+
+/** A warning about the range must be there with the first figures, and not only once all panels are. */
+function showCoverage(answers) {
+  coverage = answers;
+  setBanners(banners);
 }
 
 const paint = (panels = PANELS) =>
   Promise.all(panels.map((panel) => panel.paint(current(), details, loadedAt != null)));
 
-function paintUngrouped(summary, own) {
+/** Fill the panels that don't depend on the grouping, while that is still being chosen. */
+function paintUngrouped(summary, batch) {
   const state = { ...current(), by: [] };
-  const early = askDetails(state, summary, own);
+  const early = askDetails(state, summary, batch);
   setScreen("panels");
   for (const panel of PANELS) if (!panel.needs.includes("groups")) panel.paint(state, early, false);
 }
 
-async function showView(own) {
-  const names = await own.ask(metricsRequest());
+async function showView(batch) {
+  const [names] = await Promise.all([batch.ask(metricsRequest()), loadMetadata(batch)]);
   showMetrics(names);
   if (!names.values.length && !names.partial) return showWelcome();
   if (!names.values.length && !current().metric) throw new ApiError(503, "The metrics can't be listed.");
-  if (!current().metric) settle({ metric: names.values[0] });
+  if (!current().metric) fillIn({ metric: names.values[0] });
   showControls();
   if (currentScreen() !== "notice") setScreen("panels");
 
-  const [labels, summary] = await Promise.all([askLabels(current(), own), askSummary(current(), own)]);
-  own.widened = summary.range_widened ? summary : null;
-  // The warning must be there when the first figures are, and not only once the last panel has loaded.
-  if (loadedAt == null) setBanners({ widened: own.widened });
+  const [labels, summary] = await Promise.all([askLabels(current(), batch), askSummary(current(), batch)]);
+  showCoverage({ summary, baseline: loadedAt == null ? null : coverage.baseline });
+  if (summary.results.length) {
+    askBaseline(current(), summary, batch).then((baseline) => batch.aborted || showCoverage({ summary, baseline }));
+  }
   if (summary.results.length && current().by == null) {
     // Choosing can take several queries, which most panels need not wait for.
-    const choice = chooseGrouping(current(), labels, summary, own);
-    paintUngrouped(summary, own);
+    const choice = chooseGrouping(current(), labels, summary, batch);
+    paintUngrouped(summary, batch);
     const by = await choice;
-    if (own.aborted) return;
-    settle({ by });
+    if (batch.aborted) return;
+    fillIn({ by });
   }
   const state = current();
   showGrouping(state, labels);
   if (!summary.results.length) {
     details = null;
-    const ever = summary.from && (await own.ask(summaryRequest({ ...state, range: null, window: "all" })));
-    return showNoSamples(state, ever?.results[0], own.partial);
+    const ever = summary.from && (await batch.ask(summaryRequest({ ...state, range: null, window: "all" })));
+    return showNoSamples(state, ever?.results[0], batch.partial);
   }
   setScreen("panels");
-  details = { ...askDetails(state, summary, own), duringRise: askDuringRise(state, summary, own) };
+  details = { ...askDetails(state, summary, batch), duringRise: askDuringRise(state, summary, batch) };
   await paint();
 }
 
 /** `earlier` is a batch whose answers still hold. */
 async function load(earlier) {
   clearTimeout(timer);
-  batch?.abort();
-  const own = (batch = new Batch(earlier));
+  latestBatch?.abort();
+  const batch = (latestBatch = new Batch(stepsThatFit(chartWidth()), earlier));
   const started = Date.now();
   document.body.dataset.loading = "true";
   let failure;
   try {
-    await showView(own);
+    await showView(batch);
   } catch (error) {
-    if (!(error instanceof ApiError) && !own.aborted) reportError(error);
+    if (!(error instanceof ApiError) && !batch.aborted) reportError(error);
     failure = error;
   }
-  if (own.aborted) return;
+  if (batch.aborted) return;
   document.body.dataset.loading = "false";
   loadSeconds = (Date.now() - started) / 1000;
-  conclude(own, failure);
+  finishLoad(batch, failure);
 }
 
-function conclude({ errors, partial, warnings, widened }, failure) {
+function finishLoad({ errors, partial, warnings }, failure) {
   const refusal = errors.find((error) => error.wantsToken);
   if (refusal) {
     setScreen("token");
+    coverage = {};
     setBanners({});
     return askForToken(byId("gate"), refusal, () => load());
   }
   const hasOldContent = loadedAt != null && currentScreen() === "panels";
-  if (!(failure && hasOldContent)) caveats = { partial, warnings, widened };
+  if (!(failure && hasOldContent)) caveats = { partial, warnings };
   if (failure && !hasOldContent) {
     showFailure(current(), failure, () => load());
+    coverage = {};
     setBanners(caveats);
   } else {
     setBanners({ ...caveats, errors, staleSince: hasOldContent && loadedAt });
@@ -167,10 +185,10 @@ onChange((before) => {
     return scheduleRefresh();
   }
   details = loadedAt = null;
-  setBanners({ ...banners, widened: null });
+  showCoverage({});
   showControls();
   for (const panel of PANELS) panel.outdate();
-  load(!differs(SELECTION) && Date.now() - batch.started < REUSE_MILLISECONDS ? batch : null);
+  load(!differs(SELECTION) && Date.now() - latestBatch.started < REUSE_MILLISECONDS ? latestBatch : null);
 });
 
 prefersDark.addEventListener("change", () => redraw());

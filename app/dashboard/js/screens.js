@@ -3,9 +3,11 @@
 import { copy } from "./clipboard.js";
 import { lengthOf } from "./data/analysis.js";
 import { BASE, curlToken, hasToken, shellWord, urlOf } from "./data/api.js";
-import { button, byId, el, fill } from "./dom.js";
+import { overlapsItself } from "./data/baseline.js";
+import { comparisonOf } from "./data/comparison.js";
+import { banner, button, byId, el, fill } from "./dom.js";
 import { clock, counted, formatDuration, parseDuration, toSeconds } from "./format.js";
-import { viewLink } from "./state.js";
+import { viewLink, withFilters } from "./state.js";
 
 /** Show one of: loading, token, welcome, notice, panels. The style sheet does the rest. */
 export function setScreen(name) {
@@ -41,7 +43,7 @@ function showNotice(title, text, ...actions) {
 
 const action = (text, changes) => el("a", { class: "button", "data-key": text, ...viewLink(changes) }, text);
 const clearFilters = ({ filters }) =>
-  filters.length > 0 && action("Clear filters", { filters: [], by: null });
+  filters.length > 0 && action("Clear filters", { ...withFilters([]), by: null });
 
 /** `ever` is the selection's all-time result, if it has one. */
 export function showNoSamples(state, ever, partial) {
@@ -69,22 +71,37 @@ export function showFailure(state, error, retry) {
   );
 }
 
-function describeWidening({ range, window, tz }, answer) {
-  const asked = formatDuration(range ? range.to - range.from : parseDuration(window));
-  const used = clock(tz === "utc").span(toSeconds(answer.from), toSeconds(answer.to));
-  return (
-    `These figures cover ${used} (${formatDuration(lengthOf(answer))}), not just the ${asked} you asked for. ` +
-    "Only coarser buckets are kept for that time, so a short spike may not show."
-  );
+/** Banners for where the view or its baseline doesn't cover the time that was asked for. */
+function rangeBanners(state, summary, baseline) {
+  const { range, window, tz } = state;
+  const { name, shift } = comparisonOf(state);
+  const widening = (subject, answer) => {
+    const asked = formatDuration(range ? range.to - range.from : parseDuration(window));
+    const used = clock(tz === "utc").span(toSeconds(answer.from), toSeconds(answer.to));
+    return (
+      `${subject} cover ${used} (${formatDuration(lengthOf(answer))}), not just the ${asked} you asked for. ` +
+      "Only coarser buckets are kept for that time, so a short spike may not show."
+    );
+  };
+  const banners = [];
+  if (summary.range_widened) banners.push(["warning", "Range widened", widening("These figures", summary)]);
+  if (shift && baseline?.range_widened) {
+    banners.push(["warning", "Comparison widened", widening(`The figures for ${name}`, baseline)]);
+  }
+  if (shift && overlapsItself(summary, shift)) {
+    const text = `A range longer than ${formatDuration(shift)} overlaps ${name}, so only the chart compares them.`;
+    banners.push(["warning", "Range too long to compare", text]);
+  }
+  return banners;
 }
 
 let shownBanners = "";
 
 /**
- * `widened` is the view's summary, if it covers much more time than was asked for.
+ * `summary` and `baseline` are the answers on show, as far as they have arrived.
  * `staleSince` is when the figures on show were loaded, if `errors` kept them from being refreshed.
  */
-export function showBanners(state, { errors = [], partial = false, warnings = [], widened, staleSince }) {
+export function showBanners(state, { errors = [], partial, warnings = [], summary, baseline, staleSince }) {
   const messages = [...new Set(errors.map(({ message }) => message))].join(" ");
   const age =
     staleSince && ` Figures shown may be from ${clock(state.tz === "utc").precise(staleSince / 1000)}.`;
@@ -95,11 +112,10 @@ export function showBanners(state, { errors = [], partial = false, warnings = []
       "Partial answer",
       ["Some samples are missing from these figures.", ...warnings].join(" "),
     ],
-    widened && ["warning", "Range widened", describeWidening(state, widened)],
+    ...(summary ? rangeBanners(state, summary, baseline) : []),
     state.ignored.length > 0 && ["warning", "Ignored in this link", state.ignored.join("; ")],
   ].filter(Boolean);
   // Screen readers announce every change here, so an unchanged banner is left alone.
   if (shownBanners === (shownBanners = JSON.stringify(banners))) return;
-  const banner = ([kind, title, text]) => el("p", { class: `banner ${kind}` }, el("b", {}, title), " ", text);
   fill(byId("banners"), banners.map(banner));
 }

@@ -1,5 +1,6 @@
 // The whole view lives in the URL. This file is the only one that reads or writes it.
 
+import { PERIODS } from "./data/comparison.js";
 import { formatFilter, parseFilter } from "./data/selector.js";
 import { parseDuration, toRfc3339, toSeconds } from "./format.js";
 
@@ -7,6 +8,7 @@ export const MAX_PERCENTILES = 8;
 const DEFAULTS = {
   metric: "",
   window: "1h",
+  compare: "previous",
   p: "50,90,99,99.9",
   focus: "",
   threshold: "",
@@ -69,6 +71,7 @@ function parse(search) {
     by: params.has("by") ? [...new Set(params.getAll("by").filter(Boolean))] : null,
     window: duration("window", "all"),
     range,
+    compare: get("compare", (text) => (PERIODS.has(text) ? text : parseFilter(text))),
     percentiles,
     focus: percentiles.includes(focus) ? focus : defaultFocus(percentiles),
     threshold: get("threshold", parseNumber),
@@ -88,6 +91,7 @@ function serialize(state) {
   const plain = {
     ...state,
     window: state.range ? DEFAULTS.window : state.window,
+    compare: PERIODS.has(state.compare) ? state.compare : formatFilter(state.compare),
     p: state.percentiles.join(),
     focus: state.focus === defaultFocus(state.percentiles) ? "" : state.focus,
   };
@@ -112,7 +116,7 @@ export const current = () => state;
 export const linkTo = (changes) => serialize({ ...state, ...changes });
 
 /** Complete the view with the dashboard's own choices: no history entry, and no listener is told. */
-export function settle(changes) {
+export function fillIn(changes) {
   history.replaceState(null, "", linkTo(changes));
   state = { ...parse(location.search), ignored: state.ignored };
 }
@@ -122,10 +126,10 @@ export function update(changes, { replace = false } = {}) {
   const link = linkTo({ page: 1, ...changes });
   if (link === linkTo({})) return;
   history[replace ? "replaceState" : "pushState"](null, "", link);
-  adopt();
+  readUrl();
 }
 
-function adopt() {
+function readUrl() {
   const before = state;
   state = parse(location.search);
   listener(before);
@@ -133,7 +137,7 @@ function adopt() {
 
 export function onChange(callback) {
   listener = callback;
-  addEventListener("popstate", adopt);
+  addEventListener("popstate", readUrl);
 }
 
 /** Attributes of a link to another view. A plain click stays on the page; others open a tab as usual. */
@@ -145,6 +149,13 @@ export const viewLink = (changes) => ({
     update(changes);
   },
 });
+
+/** The changes that set the filters. A comparison by label ends when no filter on that label is left. */
+export function withFilters(filters) {
+  const { compare } = state;
+  const holds = PERIODS.has(compare) || filters.some(({ label }) => label === compare.label);
+  return { filters, compare: holds ? compare : DEFAULTS.compare };
+}
 
 /** The changes that narrow the view to one group. */
 export function drillInto(labels) {

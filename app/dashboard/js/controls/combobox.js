@@ -2,6 +2,8 @@ import { latestOnly } from "../data/api.js";
 import { byId, debounce, el, fill } from "../dom.js";
 import { formatCount } from "../format.js";
 
+export const SUGGESTIONS = 50;
+
 /**
  * Completion for a text field, in the list that its `aria-controls` names.
  * `request(text)` gives the listing to ask for, or null; `picked()` follows a choice.

@@ -3,10 +3,9 @@
 import { valuesRequest } from "../data/api.js";
 import { formatFilter, selector } from "../data/selector.js";
 import { button, byId, dropdown, el, fill, toggle } from "../dom.js";
-import { current, update } from "../state.js";
-import { combobox } from "./combobox.js";
+import { current, update, withFilters } from "../state.js";
+import { combobox, SUGGESTIONS } from "./combobox.js";
 
-const SUGGESTIONS = 50;
 const form = byId("filter-form");
 const { label, op, value } = form.elements;
 
@@ -46,7 +45,7 @@ form.addEventListener("submit", (event) => {
 function chip(filter, index, { filters, by }) {
   const text = formatFilter(filter);
   // Stepping back out of a drill-down should not land on an ungrouped view.
-  const click = () => update({ filters: filters.toSpliced(index, 1), by: by?.length ? by : null });
+  const click = () => update({ ...withFilters(filters.toSpliced(index, 1)), by: by?.length ? by : null });
   return el(
     "li",
     { class: "chip", title: text },

@@ -1,9 +1,10 @@
 // The searchable list of metrics.
 
 import { latestOnly, valuesRequest } from "../data/api.js";
+import { unitOf } from "../data/metadata.js";
 import { byId, debounce, el, fill } from "../dom.js";
 import { formatCount } from "../format.js";
-import { current, viewLink } from "../state.js";
+import { current, viewLink, withFilters } from "../state.js";
 
 const SHOWN = 200;
 const [search, list, menu] = ["search", "metrics", "menu"].map(byId);
@@ -20,10 +21,10 @@ export function showMetrics(all) {
   if (all && !search.value.trim()) found = all;
   const { metric } = current();
   const item = (name) => {
-    const changes =
-      name === metric ? {} : { metric: name, filters: [], by: null, threshold: null, find: "", sort: "" };
+    const fresh = { metric: name, ...withFilters([]), by: null, threshold: null, find: "", sort: "" };
     const attributes = { title: name, "data-key": name, "aria-current": name === metric && "page" };
-    return el("li", {}, el("a", { ...attributes, ...viewLink(changes) }, name));
+    const link = { ...attributes, "data-unit": unitOf(name), ...viewLink(name === metric ? {} : fresh) };
+    return el("li", {}, el("a", link, el("span", {}, name)));
   };
   const more = found.total - found.values.length;
   const none = search.value.trim() ? "No metric matches" : "None yet";

@@ -1,8 +1,8 @@
 // Percentiles, threshold, scale and theme.
 
 import { copy } from "../clipboard.js";
+import { unitOf } from "../data/metadata.js";
 import { byId, debounce, setField, setProblem } from "../dom.js";
-import { unitOf } from "../format.js";
 import { current, MAX_PERCENTILES, parseNumber, parsePercentiles, update } from "../state.js";
 
 const [percentiles, threshold, log, theme] = ["percentiles", "threshold", "log", "theme"].map(byId);
@@ -37,6 +37,9 @@ export function showOptions(state) {
   setField(percentiles, state.percentiles.join(", "));
   if (parseNumber(threshold.value) !== state.threshold) setField(threshold, state.threshold ?? "");
   byId("threshold-unit").textContent = unitOf(state.metric);
+  const looks = { theme: state.theme, tz: state.tz };
+  const kept = Object.entries(looks).filter(([, value]) => value !== "auto" && value !== "local");
+  byId("status-link").search = new URLSearchParams(kept);
   log.checked = state.scale === "log";
   document.documentElement.dataset.theme = state.theme;
   theme.textContent = otherTheme(state) === "dark" ? "Dark theme" : "Light theme";

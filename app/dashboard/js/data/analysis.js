@@ -8,8 +8,8 @@ export const TAIL_SAMPLES = 5;
 export const NOTABLE_CHANGE = 0.1;
 export const NOTABLE_RISE = 0.25;
 const SHORTEST_RISE = 3;
-// So few steps can't show their own noise, so they have to stand well above every other.
-const JUMP = 1.5;
+// The last few steps are too few to estimate noise from. They count as a jump at this multiple of all others.
+const JUMP_FACTOR = 1.5;
 // In standard errors. High, because the best of some thousand intervals is put to the test.
 const SIGNIFICANCE = 6;
 
@@ -18,7 +18,7 @@ export const toQ = (percentile) => String(Number((percentile / 100).toPrecision(
 
 export const valueAt = (result, percentile) => result?.quantiles[toQ(percentile)] ?? null;
 
-/** The minimum and the maximum are exact, so they need none. */
+/** How many samples it takes to trust a percentile. The minimum and the maximum are exact, and need none. */
 export function samplesNeeded(percentile) {
   const tail = Math.min(percentile, 100 - percentile) / 100;
   return tail ? Math.ceil(Number((TAIL_SAMPLES / tail).toPrecision(7))) : 0;
@@ -105,14 +105,14 @@ export function riseOf(timeline, percentile) {
   };
 }
 
-/** The last few steps, if they are far above all others. On a long range, that is all there is of a new rise. */
+/** The last few steps, if they are far above all others. On a long range, a new rise fills only those. */
 export function jumpOf(timeline, percentile) {
   const steps = timeline?.results ?? [];
   const values = steps.map((result) => valueAt(result, percentile));
   for (let start = Math.max(steps.length - SHORTEST_RISE, SHORTEST_RISE); start < steps.length; start++) {
     const [earlier, latest] = [values.slice(0, start), values.slice(start)];
     const ceiling = Math.max(...earlier);
-    if (ceiling > 0 && Math.min(...latest) > JUMP * ceiling && !isThin(steps[start].count, percentile)) {
+    if (ceiling > 0 && Math.min(...latest) > JUMP_FACTOR * ceiling && !isThin(steps[start].count, percentile)) {
       const [from, last] = [steps[start], steps.at(-1)].map(({ time }) => toSeconds(time));
       return { from, to: last + timeline.step, level: median(latest), usual: median(earlier) };
     }

@@ -1,5 +1,7 @@
 // Requests to the public API. A request is a path and its parameters; a list repeats the parameter.
 
+import { toRfc3339 } from "../format.js";
+
 // Relative to this file, so that the dashboard works behind a path prefix.
 export const BASE = new URL("../../../", import.meta.url);
 const TOKEN_KEY = `ogive-token:${BASE.pathname}`;
@@ -8,9 +10,10 @@ const BUSY_RETRIES = 3;
 const TIMEOUT_SECONDS = 120;
 
 export class ApiError extends Error {
-  constructor(status, message) {
+  constructor(status, message, code) {
     super(message);
     this.status = status;
+    this.code = code;
   }
 
   get wantsToken() {
@@ -37,7 +40,7 @@ export function setToken(text) {
 }
 
 export function authorization() {
-  // Header values are bytes.
+  // A header holds bytes, so a token beyond ASCII is sent as its UTF-8.
   const bytes = String.fromCharCode(...new TextEncoder().encode(token));
   return token ? { Authorization: `Bearer ${bytes}` } : {};
 }
@@ -91,8 +94,14 @@ function readAnswer({ ok, status }, text) {
     throw new ApiError(status, `The server answered with status ${status}, and not with JSON.`);
   }
   if (ok) return body;
-  throw new ApiError(status, body?.error?.message ?? `The server answered with status ${status}.`);
+  const { message = `The server answered with status ${status}.`, code } = body?.error ?? {};
+  throw new ApiError(status, message, code);
 }
+
+/** The parameters for a range of Unix seconds. */
+export const between = (from, to) => ({ from: toRfc3339(Math.max(from, 0)), to: toRfc3339(to) });
+
+export const quantileRequest = (params) => ({ path: "v1/quantile", params });
 
 /** A listing of a label's values. */
 export const valuesRequest = (label, params) => ({
@@ -100,7 +109,7 @@ export const valuesRequest = (label, params) => ({
   params,
 });
 
-/** A `get` whose every call aborts the one before, which then never settles. */
+/** A `get` for search as you type. Each call aborts the one before, whose promise then never settles. */
 export function latestOnly() {
   let controller;
   return (request) => {

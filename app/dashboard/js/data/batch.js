@@ -2,14 +2,13 @@ import { get, urlOf } from "./api.js";
 
 // Two at once leaves the server's slots for heavy queries to other people.
 const AT_ONCE = 2;
+const SIZE_LIMITS = ["max_steps", "max_query_cells", "max_query_results"];
 
 /** The requests of one load of the view: queued, aborted together, with their warnings collected. */
 export class Batch {
   warnings = new Set();
   errors = [];
   partial = false;
-  // The view's summary, if it covers much more time than was asked for.
-  widened = null;
   #asked = new Map();
   #answers = new Map();
   #controller = new AbortController();
@@ -17,8 +16,9 @@ export class Batch {
   #running = 0;
   #waiting = [];
 
-  /** Answers that `earlier` already has are not asked for again. */
-  constructor(earlier) {
+  /** `chartSteps` is how many steps the charts have room for. Answers that `earlier` has are used again. */
+  constructor(chartSteps, earlier) {
+    this.chartSteps = chartSteps;
     this.#earlier = earlier?.#answers;
     this.started = earlier?.started ?? Date.now();
   }
@@ -31,12 +31,18 @@ export class Batch {
     this.#controller.abort();
   }
 
-  /** The answer, with its `request` added. */
-  async ask(request) {
+  /**
+   * The answer, with its `request` added. Equal requests are sent once.
+   * With `mayBeTooLarge`, a refusal for the query's size is no error and gives null.
+   */
+  async ask(request, { mayBeTooLarge = false } = {}) {
     const url = urlOf(request);
-    if (!this.#asked.has(url)) this.#asked.set(url, this.#earlier?.get(url) ?? this.#fetch(request));
+    if (!this.#asked.has(url)) {
+      this.#asked.set(url, this.#earlier?.get(url) ?? this.#fetch(request, mayBeTooLarge));
+    }
     const answer = await this.#asked.get(url);
     this.#controller.signal.throwIfAborted();
+    if (!answer) return null;
     this.#answers.set(url, answer);
     this.partial ||= answer.partial;
     // The warnings of a stepped answer are also about its steps, which the charts' captions cover.
@@ -48,12 +54,13 @@ export class Batch {
     return answer;
   }
 
-  async #fetch(request) {
+  async #fetch(request, mayBeTooLarge) {
     if (this.#running < AT_ONCE) this.#running++;
     else await new Promise((resolve) => this.#waiting.push(resolve));
     try {
       return { ...(await get(request, this.#controller.signal)), request };
     } catch (error) {
+      if (mayBeTooLarge && SIZE_LIMITS.includes(error.code)) return null;
       this.errors.push(error);
       throw error;
     } finally {

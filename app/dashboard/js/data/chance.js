@@ -3,13 +3,13 @@
 
 import { median, toQ, valueAt } from "./analysis.js";
 
-// In logits of q: p99 is held against p93.
-const SPAN = 2;
+// How far the second percentile is from the first, in logits of q. For p99 it is p93.
+const LOGIT_SPAN = 2;
 
 /** The `q` of a second, more central percentile. The two give the distribution's slope. */
 export function innerQ(percentile) {
   const q = percentile / 100;
-  const odds = (q / (1 - q)) * Math.exp(q < 0.5 ? SPAN : -SPAN);
+  const odds = (q / (1 - q)) * Math.exp(q < 0.5 ? LOGIT_SPAN : -LOGIT_SPAN);
   return toQ(q < 1 ? (100 * odds) / (1 + odds) : 100);
 }
 
@@ -17,19 +17,19 @@ export function innerQ(percentile) {
 function slopeOf(result, percentile) {
   const value = valueAt(result, percentile);
   const inner = result.quantiles[innerQ(percentile)];
-  return value > 0 ? Math.abs(Math.log(value / Math.max(inner, value / 100))) / SPAN : 0;
+  return value > 0 ? Math.abs(Math.log(value / Math.max(inner, value / 100))) / LOGIT_SPAN : 0;
 }
 
-/** A test of whether chance explains a group's `change`, given every group's result for the period before. */
+/** A test of whether chance explains a group's `change`, given every group's result in the baseline. */
 export function chanceTest(earlier, percentile) {
   const q = percentile / 100;
-  // A percentile that was low by luck also flattens its own slope.
+  // A percentile that was low by luck makes its own slope too flat, so the median slope is the least used.
   const usualSlope = median(earlier.map((result) => slopeOf(result, percentile)));
   // In standard errors: a little over the most that this many groups reach by luck.
-  const bar = Math.sqrt(2 * Math.log(earlier.length) + 4);
+  const criticalValue = Math.sqrt(2 * Math.log(earlier.length) + 4);
   return (now, before, change) => {
     const slope = Math.max(slopeOf(before, percentile), usualSlope);
     const error = slope * Math.sqrt((1 / now.count + 1 / before.count) / (q * (1 - q)));
-    return Math.abs(Math.log1p(change)) < bar * error;
+    return Math.abs(Math.log1p(change)) < criticalValue * error;
   };
 }

@@ -1,12 +1,13 @@
 // Which labels there are to group by, and which one to start with.
 
-import { valuesRequest } from "./api.js";
+import { countValues, isCheapToGroup } from "./cost.js";
 import { compareGroups, risenShare } from "./groups.js";
 import { findIncident } from "./incident.js";
 import { askGroups } from "./queries.js";
 import { selector } from "./selector.js";
 
-const TELLING_LABELS = /^(route|endpoint|path|handler|operation|method|service|label)$/i;
+// Labels that say what kind of request a sample is of.
+const REQUEST_LABELS = /^((http\.)?route|endpoint|path|handler|operation|method|service|label|span\.name)$/i;
 const MAX_CANDIDATES = 6;
 
 /** The metric's labels that can be grouped by: the API splits `by` at commas and trims the parts. */
@@ -18,20 +19,27 @@ export async function askLabels(state, batch) {
 /** Labels that tell series of the selection apart, if only by absence. Those that name a request come first. */
 async function* splittingLabels({ metric, filters }, labels, batch) {
   const open = labels.filter((name) => !filters.some(({ label, op }) => label === name && op === "="));
-  open.sort((a, b) => TELLING_LABELS.test(b) - TELLING_LABELS.test(a));
+  open.sort((a, b) => REQUEST_LABELS.test(b) - REQUEST_LABELS.test(a));
   for (const label of open.slice(0, MAX_CANDIDATES)) {
-    const { total } = await batch.ask(valuesRequest(label, { match: selector(metric, filters), limit: 1 }));
+    const total = await countValues({ metric, filters }, label, batch);
     const lacking = selector(metric, [...filters, { label, op: "=", value: "" }]);
     const request = { path: "v1/series", params: { match: lacking, limit: 1 } };
     if (total > 1 || (total && (await batch.ask(request)).total)) yield label;
   }
 }
 
-/** After a rise, the label that confines it to the fewest samples: a slow host raises every route. */
+/**
+ * After a rise, the label that confines it to the fewest samples, since a slow host raises every route.
+ * Otherwise the first that splits the selection. A label that is costly to group by is the last resort.
+ */
 export async function chooseGrouping(state, labels, summary, batch) {
-  const incident = await findIncident(state, summary, batch);
   let best = { by: [], share: Infinity };
   for await (const label of splittingLabels(state, labels, batch)) {
+    if (!(await isCheapToGroup(state, [label], summary, batch))) {
+      if (!best.by.length) best.by = [label];
+      continue;
+    }
+    const incident = await findIncident(state, summary, batch);
     if (!incident) return [label];
     const trial = { ...incident.state, by: [label] };
     const answers = await Promise.all(askGroups(trial, incident.summary, batch));

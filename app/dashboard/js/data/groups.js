@@ -9,19 +9,19 @@ export const groupKey = (labels, by) => JSON.stringify(by.map((label) => labelVa
 export const groupName = (labels, by) =>
   by.map((label) => labelValue(labels, label) || `(no ${label})`).join(" · ");
 
-/** Each group's result with its `name`, and its `change` in the focus percentile since the previous period. */
-export function compareGroups(state, groups, previousGroups) {
+/** Each group's result with its `name`, and its `change` in the focus percentile against the baseline. */
+export function compareGroups(state, groups, baselineGroups) {
   // Sorting and paging ask again for the same 10,000 rows. An answer belongs to one `by` and one `focus`.
-  if (!compared.has(groups) || compared.get(groups).previousGroups !== previousGroups) {
-    compared.set(groups, { previousGroups, rows: compare(state, groups, previousGroups) });
+  if (!compared.has(groups) || compared.get(groups).baselineGroups !== baselineGroups) {
+    compared.set(groups, { baselineGroups, rows: compare(state, groups, baselineGroups) });
   }
   return compared.get(groups).rows;
 }
 
-function compare({ by, focus }, groups, previousGroups) {
-  const earlier = new Map(previousGroups?.results.map((result) => [groupKey(result.labels, by), result]));
-  const knowsAll = earlier.size > 0 && earlier.size === previousGroups.total && !previousGroups.partial;
-  const isChance = chanceTest(previousGroups?.results ?? [], focus);
+function compare({ by, focus }, groups, baselineGroups) {
+  const earlier = new Map(baselineGroups?.results.map((result) => [groupKey(result.labels, by), result]));
+  const knowsAll = earlier.size > 0 && earlier.size === baselineGroups.total && !baselineGroups.partial;
+  const isChance = chanceTest(baselineGroups?.results ?? [], focus);
   return groups.results.map((result) => {
     const key = groupKey(result.labels, by);
     const before = earlier.get(key);

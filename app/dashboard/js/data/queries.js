@@ -1,17 +1,23 @@
 // What the dashboard asks the API for a view.
+// The server caches its work by selector, grouping and step, so panels share those three where they can.
 
-import { parseDuration, toRfc3339, toSeconds } from "../format.js";
+import { parseDuration, toSeconds } from "../format.js";
 import { labelValue } from "../state.js";
-import { lengthOf, toQ } from "./analysis.js";
+import { toQ } from "./analysis.js";
+import { between, quantileRequest } from "./api.js";
+import { askBaseline, askBaselineGroups, askBaselineTimeline } from "./baseline.js";
 import { innerQ } from "./chance.js";
+import { hasRollups } from "./cost.js";
 import { selector } from "./selector.js";
+import { affordableSteps, stepFor, stepWithoutGaps } from "./steps.js";
 
 const MAX_GROUPS = 10_000;
 const MAX_LINES = 6;
-const MAX_STEPS = 190;
-// Series times steps. With many series this buys speed with coarser steps.
-const MAX_CELLS = 600_000;
-const STEPS = "10s 30s 1m 2m 5m 10m 30m 1h 2h 6h 12h 1d 2d 7d 30d".split(" ").map(parseDuration);
+const MAX_EXEMPLARS = 10;
+const HEATMAP_BINS = 36;
+const HISTOGRAM_BINS = 48;
+// As far back as the default tiers reach.
+const LONGEST_HISTORY = "1830d";
 
 /** The percentile curve's positions, in nines: 1 is p90, 2 is p99. */
 export const NINES = [0, 0.01, 0.025, 0.05, 0.15, ...Array.from({ length: 50 }, (_, i) => (i + 1) / 10)].sort(
@@ -19,86 +25,68 @@ export const NINES = [0, 0.01, 0.025, 0.05, 0.15, ...Array.from({ length: 50 }, 
 );
 export const ninesToQ = (nines) => String(Number((1 - 10 ** -nines).toFixed(Math.floor(nines) + 3)));
 
-const between = (from, to) => ({ from: toRfc3339(Math.max(from, 0)), to: toRfc3339(to) });
-
-function timeParams({ range, window }) {
-  if (range) return between(range.from, range.to);
-  return window === "all" ? {} : { window };
-}
-
-function stepFor(seconds, series) {
-  const most = Math.max(Math.min(MAX_CELLS / series, MAX_STEPS), 4);
-  return STEPS.find((step) => seconds / step <= most) ?? Math.ceil(seconds / most / 86400) * 86400;
-}
-
-/** Steps need a range, so for all time close in on where the samples are. Null if no tier has any. */
-async function findExtent(match, series, batch) {
-  let range = { window: "3y" };
-  let seconds = parseDuration(range.window);
-  for (;;) {
-    const params = { match, ...range, step: stepFor(seconds, series), q: 1 };
-    const { results, step } = await batch.ask({ path: "v1/quantile", params });
-    if (!results.length) return null;
-    const from = toSeconds(results[0].time);
-    const to = toSeconds(results.at(-1).time) + step;
-    range = between(from, to);
-    if (stepFor(to - from, series) >= Math.min(step, params.step) || step > params.step) {
-      return { ...range, step: stepFor(to - from, series) };
-    }
-    seconds = to - from;
-  }
+/** The parameters that select the view's series and range. */
+function selection({ metric, filters, range, window }) {
+  const match = selector(metric, filters);
+  if (range) return { match, ...between(range.from, range.to) };
+  return window === "all" ? { match } : { match, window };
 }
 
 /** The request behind the tiles. */
-export const summaryRequest = (state) => ({
-  path: "v1/quantile",
-  params: {
-    match: selector(state.metric, state.filters),
-    ...timeParams(state),
-    q: state.percentiles.map(toQ),
-    x: state.threshold,
-  },
-});
+export const summaryRequest = (state) =>
+  quantileRequest({ ...selection(state), q: state.percentiles.map(toQ), x: state.threshold });
 
 /** The summary, with the curve's quantiles too: one merge serves both. */
 export function askSummary(state, batch) {
-  const { path, params } = summaryRequest(state);
-  return batch.ask({
-    path,
-    params: { ...params, q: [...new Set([...params.q, "0.5", ...NINES.map(ninesToQ)])] },
-  });
+  const { params } = summaryRequest(state);
+  const q = [...new Set([...params.q, "0.5", ...NINES.map(ninesToQ)])];
+  return batch.ask(quantileRequest({ ...params, q }));
 }
 
-/** The same query, changed by `params`, for the period before. Null if there is none to compare with. */
-export async function askPrevious(summary, batch, params = {}) {
-  const { match, q } = summary.request.params;
-  const ask = (rest) => batch.ask({ path: "v1/quantile", params: { match, ...rest } });
-  const length = lengthOf(summary);
-  const from = toSeconds(summary.from);
-  if (!(from > length)) return null;
-  try {
-    // Older buckets are wider. Ending on one of their edges keeps the two periods from sharing samples.
-    const width = lengthOf(await ask({ ...between(from - length, from - length + 1), q: 1 }));
-    const end = Math.floor(from / width) * width;
-    const start = end - Math.max(Math.round(length / width), 1) * width;
-    const answer = await ask({ ...between(start, end), q, ...params });
-    return toSeconds(answer.to) <= from ? answer : null;
-  } catch {
-    // The batch reports the failure, and the current period is still worth showing.
-    return null;
-  }
-}
-
-/** Promises of the groups in this period and in the previous one. */
+/** Promises of the view's groups and of the baseline's. */
 export function askGroups(state, summary, batch) {
   if (!state.by.length) return [null, null];
-  const { path, params } = summaryRequest(state);
   const ranking = { by: state.by.join(), sort: toQ(state.focus) };
   const q = [...new Set([ranking.sort, innerQ(state.focus)])];
   return [
-    batch.ask({ path, params: { ...params, ...ranking, limit: MAX_GROUPS } }),
-    askPrevious(summary, batch, { ...ranking, q, limit: 2 * MAX_GROUPS }),
+    batch.ask(quantileRequest({ ...summaryRequest(state).params, ...ranking, limit: MAX_GROUPS })),
+    askBaselineGroups(state, summary, batch, { ...ranking, q, limit: 2 * MAX_GROUPS }),
   ];
+}
+
+/** Steps need a range. For all time, narrow one down to where the samples are. Null if no tier has any. */
+async function findExtent(match, mostSteps, batch) {
+  let range = { window: LONGEST_HISTORY };
+  let wanted = stepFor(parseDuration(LONGEST_HISTORY), mostSteps);
+  for (;;) {
+    const { results, step } = await batch.ask(quantileRequest({ match, ...range, step: wanted, q: 1 }));
+    if (!results.length) return null;
+    const from = toSeconds(results[0].time);
+    const to = toSeconds(results.at(-1).time) + step;
+    const finer = stepFor(to - from, mostSteps);
+    if (finer >= wanted || step > wanted) return { from, to };
+    [range, wanted] = [between(from, to), finer];
+  }
+}
+
+/** The view's percentiles in steps. Null if no tier has any of its samples. */
+export async function askTimeline(state, summary, batch) {
+  const fewer = Math.min(batch.chartSteps, affordableSteps(summary.results[0].series));
+  const isAllTime = !state.range && state.window === "all";
+  const range = isAllTime ? await findExtent(selection(state).match, fewer, batch) : state.range;
+  if (isAllTime && !range) return null;
+  const seconds = range ? range.to - range.from : parseDuration(state.window);
+  const ask = (step, options) => {
+    const params = { ...selection({ ...state, range }), step, q: state.percentiles.map(toQ) };
+    return batch.ask(quantileRequest(params), options);
+  };
+
+  const coarse = stepFor(seconds, fewer);
+  const fine = hasRollups(state) ? stepFor(seconds, batch.chartSteps) : coarse;
+  // Where the rollups turn out to be missing, the server may refuse that many steps.
+  const answer = (fine < coarse && (await ask(fine, { mayBeTooLarge: true }))) || (await ask(coarse));
+  const step = stepWithoutGaps(answer);
+  return step > answer.step ? ask(step) : answer;
 }
 
 /** Log bins would lump all negative values together, and a constant has no range to divide. */
@@ -108,44 +96,51 @@ function binning({ scale }, { results: [{ min, max }] }) {
   return { scale: "linear", low: min - margin, high: max + margin };
 }
 
-/** Asks a route for the view's range in steps. Null if no tier has any of its samples. */
-async function askOverTime(state, summary, batch, route, params) {
-  const { match } = summaryRequest(state).params;
-  const { series } = summary.results[0];
-  const seconds = state.range ? state.range.to - state.range.from : parseDuration(state.window);
-  const range = seconds
-    ? { ...timeParams(state), step: stepFor(seconds, series) }
-    : await findExtent(match, series, batch);
-  return range && batch.ask({ path: `v1/${route}`, params: { match, ...range, ...params } });
+/** A query over the timeline's range and steps, changed by `params`. */
+const askLike = (timeline, path, params, batch) =>
+  timeline && batch.ask({ path, params: { ...timeline.request.params, q: null, ...params } });
+
+/** The focus percentile over time, for each of the worst groups. Those groups are its `shown`. */
+async function askGroupLines(state, groups, timeline, batch) {
+  const shown = groups.results.slice(0, MAX_LINES);
+  if (!shown.length) return null;
+  const only = ({ labels }) => state.by.map((label) => ({ label, op: "=", value: labelValue(labels, label) }));
+  const match = shown.map((group) => selector(state.metric, [...state.filters, ...only(group)]));
+  const params = { match, by: state.by.join(), q: toQ(state.focus) };
+  const answer = await askLike(timeline, "v1/quantile", params, batch);
+  return answer && { ...answer, shown };
 }
 
-export const askTimeline = (state, summary, batch) =>
-  askOverTime(state, summary, batch, "quantile", { q: state.percentiles.map(toQ) });
-
-/** Everything else, as promises by name. Null stands for "does not apply". */
+/** Everything but the summary, as promises by name. Null stands for "does not apply". */
 export function askDetails(state, summary, batch) {
-  const { match } = summaryRequest(state).params;
-  const focus = toQ(state.focus);
-  const by = state.by.join();
-  const overTime = (route, params) => askOverTime(state, summary, batch, route, params);
-
-  // Queued in the order in which they answer the question. The distributions come last.
-  const timeline = askTimeline(state, summary, batch);
-  const previous = askPrevious(summary, batch);
-  const [groups, previousGroups] = askGroups(state, summary, batch);
   const bins = binning(state, summary);
-  const heatmap = previous.then(() => overTime("histogram", { bins: 36, ...bins }));
-  const histogram = previous.then(() =>
-    batch.ask({ path: "v1/histogram", params: { match, ...timeParams(state), bins: 48, ...bins } }),
+  // Requests queue in this order, so the cards at the top fill first.
+  const timeline = askTimeline(state, summary, batch);
+  const baseline = askBaseline(state, summary, batch);
+  const [groups, baselineGroups] = askGroups(state, summary, batch);
+  const baselineTimeline = timeline.then((answer) => askBaselineTimeline(state, answer, batch));
+  // Once the timeline is answered, the server has the heatmap's digests in its cache.
+  const heatmap = timeline.then((answer) =>
+    askLike(answer, "v1/histogram", { bins: HEATMAP_BINS, ...bins }, batch),
   );
-  const worst = async () => {
-    const shown = (await groups).results.slice(0, MAX_LINES);
-    const only = ({ labels }) =>
-      state.by.map((label) => ({ label, op: "=", value: labelValue(labels, label) }));
-    const union = shown.map((group) => selector(state.metric, [...state.filters, ...only(group)]));
-    const answer = union.length ? await overTime("quantile", { match: union, by, q: focus }) : null;
-    return answer && { ...answer, shown };
+  const askLater = (path, params) =>
+    baseline.then(() => batch.ask({ path, params: { ...selection(state), ...params } }));
+  const histogram = askLater("v1/histogram", { bins: HISTOGRAM_BINS, ...bins });
+  const exemplars = askLater("v1/exemplars", { limit: MAX_EXEMPLARS });
+  const groupLines =
+    groups && state.lines === "groups"
+      ? Promise.all([groups, timeline]).then((answers) => askGroupLines(state, ...answers, batch))
+      : null;
+  return {
+    summary,
+    baseline,
+    timeline,
+    baselineTimeline,
+    groups,
+    baselineGroups,
+    groupLines,
+    heatmap,
+    histogram,
+    exemplars,
   };
-  const groupLines = by && state.lines === "groups" ? worst() : null;
-  return { summary, previous, timeline, groups, previousGroups, heatmap, histogram, groupLines };
 }

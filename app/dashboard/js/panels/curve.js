@@ -3,9 +3,10 @@
 import { axis, valueScale } from "../charts/axes.js";
 import { Chart, drawRule, line, tipRow } from "../charts/chart.js";
 import { isThin } from "../data/analysis.js";
+import { comparisonOf } from "../data/comparison.js";
+import { unitOf } from "../data/metadata.js";
 import { NINES, ninesToQ } from "../data/queries.js";
 import { byId, el } from "../dom.js";
-import { unitOf } from "../format.js";
 import { percentileValue } from "./marks.js";
 import { Panel } from "./panel.js";
 
@@ -14,18 +15,19 @@ const TICKS = new Map(
   [0, 50, 90, 99, 99.9, 99.99, 99.999].map((p) => [Math.abs(Math.log10(1 - p / 100)), `p${p}`]),
 );
 
-function render(state, { summary, previous }) {
+function render(state, { summary, baseline }) {
   const unit = unitOf(state.metric);
   const [now] = summary.results;
-  const periods = [
-    { name: "Previous period", colorName: "faint", result: previous?.results[0] },
-    { name: "This period", colorName: "accent", result: now },
+  const comparison = comparisonOf(state);
+  const sides = [
+    { name: comparison.title, colorName: "faint", result: baseline?.results[0] },
+    { name: comparison.ownTitle, colorName: "accent", result: now },
   ].filter(({ result }) => result);
   // Past one sample in `count`, every percentile is the maximum.
   const last = Math.min(Math.max(Math.ceil(Math.log10(now.count)), 2), NINES.at(-1));
   const xs = NINES.filter((nines) => nines <= last);
   const percentiles = xs.map((nines) => Number((ninesToQ(nines) * 100).toPrecision(10)));
-  const lines = periods.flatMap(({ colorName, result }) => {
+  const lines = sides.flatMap(({ colorName, result }) => {
     const values = xs.map((nines) => result.quantiles[ninesToQ(nines)]);
     const thin = percentiles.map((percentile) => isThin(result.count, Math.max(percentile, 50)));
     return line(colorName, values, thin, 2);
@@ -47,7 +49,7 @@ function render(state, { summary, previous }) {
     over: (plot) => state.threshold != null && drawRule(plot, "y", state.threshold),
     tip: (index) => [
       el("header", {}, `p${percentiles[index]}`),
-      periods
+      sides
         .toReversed()
         .map(({ name, colorName, result }) =>
           tipRow(name, percentileValue(result, percentiles[index], unit), colorName),
@@ -56,8 +58,8 @@ function render(state, { summary, previous }) {
   });
   return {
     request: summary.request,
-    caption: [unit, periods.length > 1 && "previous period in grey", y.note],
+    caption: [unit, sides.length > 1 && `${comparison.name} in grey`, y.note],
   };
 }
 
-export const curve = new Panel("curve", ["summary", "previous"], render, "previous");
+export const curve = new Panel("curve", ["summary", "baseline"], render, "baseline");

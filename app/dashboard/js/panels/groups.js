@@ -1,7 +1,9 @@
 import { isThin, TAIL_SAMPLES, valueAt } from "../data/analysis.js";
+import { comparisonOf } from "../data/comparison.js";
 import { compareGroups } from "../data/groups.js";
+import { unitOf } from "../data/metadata.js";
 import { button, byId, debounce, el, fill, setField } from "../dom.js";
-import { counted, formatCount, formatShare, formatValue, unitOf } from "../format.js";
+import { counted, formatCount, formatShare, formatValue } from "../format.js";
 import { drillInto, update, viewLink } from "../state.js";
 import { changeMark, percentileValue } from "./marks.js";
 import { Panel } from "./panel.js";
@@ -19,6 +21,7 @@ function columnsOf(state, rows) {
   const { focus, threshold } = state;
   const unit = unitOf(state.metric);
   const worst = rows.reduce((most, row) => Math.max(most, valueAt(row, focus)), 0);
+  const isOverTime = !comparisonOf(state).filters;
   const share = (row) => row.cdf?.[threshold];
   const name = (row) =>
     el("a", { "data-key": row.key, title: row.name, ...viewLink(drillInto(row.labels)) }, row.name);
@@ -29,7 +32,7 @@ function columnsOf(state, rows) {
   const change = (row) => {
     const doubt = row.chance ? ", which is within sampling noise" : "";
     const title = row.before && `from ${formatValue(valueAt(row.before, focus), unit)}${doubt}`;
-    return changeMark(row.change, { ...row, title }) ?? (row.isNew ? "new" : "–");
+    return changeMark(row.change, { ...row, title }) ?? (row.isNew && isOverTime ? "new" : "–");
   };
   return [
     { key: "name", title: state.by.join(" · "), value: (row) => row.name, cell: name, ascending: true },
@@ -118,12 +121,12 @@ function pager(page, pages, total) {
   ];
 }
 
-function render(state, { groups, previousGroups }) {
+function render(state, { groups, baselineGroups }) {
   setField(find, state.find);
   find.hidden = !state.find && !(groups?.results.length > PAGE_ROWS);
   byId("groups").hidden = !groups;
   if (!groups) return {};
-  const all = compareGroups(state, groups, previousGroups);
+  const all = compareGroups(state, groups, baselineGroups);
   const columns = columnsOf(state, all);
   const order = orderOf(state, columns);
   const wanted = state.find.toLowerCase();
@@ -164,9 +167,9 @@ function render(state, { groups, previousGroups }) {
     caption: [
       all.length < groups.total ? `worst ${formatCount(all.length)} of ${total}` : total,
       unitOf(state.metric),
-      previousGroups && `change in p${state.focus} against the previous period`,
+      baselineGroups && `change in p${state.focus} against ${comparisonOf(state).name}`,
     ],
   };
 }
 
-export const groups = new Panel("groups", ["groups", "previousGroups"], render, "previousGroups");
+export const groups = new Panel("groups", ["groups", "baselineGroups"], render, "baselineGroups");

@@ -1,8 +1,9 @@
 import { binScale, timeFrame } from "../charts/axes.js";
 import { Chart, color, drawRule, tipRow } from "../charts/chart.js";
 import { onGrid } from "../data/analysis.js";
+import { unitOf } from "../data/metadata.js";
 import { byId, el } from "../dom.js";
-import { counted, formatCount, formatValue, unitOf } from "../format.js";
+import { counted, formatCount, formatValue } from "../format.js";
 import { NO_STEPS, Panel, stepCaption } from "./panel.js";
 
 const chart = new Chart(byId("heatmap-chart"));

@@ -1,7 +1,8 @@
 import { binScale, countAxis, countScale } from "../charts/axes.js";
 import { bars, Chart, color, drawRule, tipRow } from "../charts/chart.js";
+import { unitOf } from "../data/metadata.js";
 import { byId, el } from "../dom.js";
-import { formatCount, formatShare, formatValue, unitOf } from "../format.js";
+import { formatCount, formatShare, formatValue } from "../format.js";
 import { Panel } from "./panel.js";
 
 const chart = new Chart(byId("histogram-chart"));

@@ -10,11 +10,12 @@ import { formatDuration } from "../format.js";
  */
 export class Panel {
   #request = null;
-  #turn = 0;
+  // Paints are numbered, so that one which was overtaken while it waited draws nothing.
+  #latestPaint = 0;
 
-  /** `extra` is one of `needs` that the panel is worth showing without, until it arrives. */
-  constructor(id, needs, render, extra) {
-    Object.assign(this, { section: byId(id), needs, render, extra });
+  /** `optional` is one of `needs` that the panel is worth showing without, until it arrives. */
+  constructor(id, needs, render, optional) {
+    Object.assign(this, { section: byId(id), needs, render, optional });
     this.#part("curl")?.addEventListener("click", () => copy(curl(this.#request), "the curl command"));
   }
 
@@ -24,27 +25,27 @@ export class Panel {
 
   /** Dim what is shown, as it belongs to another view, and drop any paint under way. */
   outdate() {
-    this.#turn++;
+    this.#latestPaint++;
     this.section.setAttribute("aria-busy", "true");
   }
 
-  /** With `keep`, a failure leaves the last good content in place. */
-  async paint(state, details, keep) {
-    const turn = ++this.#turn;
-    if (this.extra && !this.#isCurrent)
-      await this.#show(turn, state, { ...details, [this.extra]: null }, keep);
-    await this.#show(turn, state, details, keep);
+  /** In a refresh, a failure leaves the last good content in place. */
+  async paint(state, details, isRefresh) {
+    const paintNumber = ++this.#latestPaint;
+    if (this.optional && !this.#isCurrent)
+      await this.#show(paintNumber, state, { ...details, [this.optional]: null }, isRefresh);
+    await this.#show(paintNumber, state, details, isRefresh);
   }
 
   get #isCurrent() {
     return this.section.getAttribute("aria-busy") === "false";
   }
 
-  async #show(turn, state, details, keep) {
+  async #show(paintNumber, state, details, isRefresh) {
     const outcomes = await Promise.allSettled(this.needs.map((name) => details[name]));
     const failure = outcomes.find(({ status }) => status === "rejected")?.reason;
-    if (turn !== this.#turn || failure?.name === "AbortError") return;
-    if (failure && keep && this.#isCurrent) return;
+    if (paintNumber !== this.#latestPaint || failure?.name === "AbortError") return;
+    if (failure && isRefresh && this.#isCurrent) return;
     this.section.setAttribute("aria-busy", "false");
     this.section.classList.toggle("failed", Boolean(failure));
     // Charts measure their box, so it must be laid out before they draw.

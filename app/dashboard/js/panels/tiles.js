@@ -1,17 +1,13 @@
 import { swatch } from "../charts/chart.js";
 import { isThin, lengthOf, relativeChange, valueAt } from "../data/analysis.js";
+import { comparisonOf } from "../data/comparison.js";
+import { unitOf } from "../data/metadata.js";
 import { summaryRequest } from "../data/queries.js";
-import { byId, el, fill, toggle } from "../dom.js";
-import { clock, counted, formatCount, formatShare, formatValue, toSeconds, unitOf } from "../format.js";
+import { byId, el, fill, tileParts, toggle } from "../dom.js";
+import { clock, counted, formatCount, formatShare, formatValue, toSeconds } from "../format.js";
 import { update } from "../state.js";
 import { changeMark, percentileValue, seriesColor } from "./marks.js";
 import { Panel } from "./panel.js";
-
-const tileParts = (name, value, ...note) => [
-  el("span", { class: "tile-name" }, name),
-  el("span", { class: "tile-value" }, value),
-  el("span", { class: "tile-note" }, note),
-];
 
 function percentileTile(state, now, before, percentile, index) {
   const unit = unitOf(state.metric);
@@ -30,11 +26,11 @@ function percentileTile(state, now, before, percentile, index) {
   return tile;
 }
 
-function render(state, { summary, previous }) {
+function render(state, { summary, baseline }) {
   const [now] = summary.results;
-  const before = previous?.results[0];
-  // Wider buckets can make the previous period longer, so compare rates.
-  const expected = before && (before.count * lengthOf(summary)) / lengthOf(previous);
+  const before = baseline?.results[0];
+  // Wider buckets can make an earlier period longer, so compare rates. All time has no length.
+  const expected = before && before.count * (lengthOf(summary) / lengthOf(baseline) || 1);
   const traffic = changeMark(relativeChange(now.count, expected), {
     neutral: true,
     title: "Change in the rate",
@@ -57,11 +53,13 @@ function render(state, { summary, previous }) {
     share == null ? "type a threshold" : `${counted(Math.round((1 - share) * now.count), "sample")} over`;
 
   const covered = ({ from, to }) => clock(state.tz === "utc").span(toSeconds(from), toSeconds(to));
+  const { name, filters } = comparisonOf(state);
+  const against = before ? `, against ${filters ? name : covered(baseline)}` : "";
   const unit = unitOf(state.metric);
   return {
     request: summaryRequest(state),
     caption: [
-      summary.from ? covered(summary) + (before ? `, against ${covered(previous)}` : "") : "All time",
+      (summary.from ? covered(summary) : "All time") + against,
       `min ${formatValue(now.min, unit)}`,
       `mean ${formatValue(now.mean, unit)}`,
       `max ${formatValue(now.max, unit)}`,
@@ -69,4 +67,4 @@ function render(state, { summary, previous }) {
   };
 }
 
-export const tiles = new Panel("summary", ["summary", "previous"], render, "previous");
+export const tiles = new Panel("summary", ["summary", "baseline"], render, "baseline");

@@ -1,9 +1,11 @@
 import { countAxis, countScale, timeFrame, valueScale } from "../charts/axes.js";
 import { bars, Chart, color, drawRule, line, swatch, tipRow } from "../charts/chart.js";
 import { isThin, onGrid, riseOf, valueAt } from "../data/analysis.js";
+import { comparisonOf } from "../data/comparison.js";
 import { groupKey, groupName } from "../data/groups.js";
+import { unitOf } from "../data/metadata.js";
 import { byId, el, fill, toggle } from "../dom.js";
-import { formatCount, formatValue, unitOf } from "../format.js";
+import { formatCount, formatDuration, formatValue } from "../format.js";
 import { update } from "../state.js";
 import { percentileValue, seriesColor } from "./marks.js";
 import { NO_STEPS, Panel, stepCaption } from "./panel.js";
@@ -35,6 +37,27 @@ function tracesOf({ percentiles, focus, by }, timeline, groupLines) {
       rows: onGrid(groupLines, own).rows,
     };
   });
+}
+
+/** The baseline's focus percentile on the view's steps. Where its steps are wider, each serves several. */
+function baselineTrace(state, timeline, baseline) {
+  const { title, shift = 0 } = comparisonOf(state);
+  const { starts, rows, step } = onGrid(baseline);
+  const rowAt = (time) => rows[Math.floor((time - shift - starts[0]) / step)] ?? null;
+  const note = step > timeline.step ? `, in ${formatDuration(step)} steps` : "";
+  return {
+    colorName: "muted",
+    name: `p${state.focus} · ${title}${note}`,
+    percentile: state.focus,
+    rows: onGrid(timeline).starts.map(rowAt),
+  };
+}
+
+/** The width of the charts over time. It comes from the page's, since the panels may not be shown yet. */
+export function chartWidth() {
+  const page = byId("main").clientWidth;
+  const isSideBySide = getComputedStyle(byId("timeline")).gridColumnStart.startsWith("span");
+  return isSideBySide ? page / 2 : page;
 }
 
 function shade(plot, { from, to }) {
@@ -71,12 +94,15 @@ function drawLegend(state, traces, hasThin) {
   );
 }
 
-function render(state, { timeline, groupLines }) {
+function render(state, { timeline, groupLines, baselineTimeline }) {
   const answer = groupLines ?? timeline;
   if (!answer?.results.length || !timeline?.results.length) return NO_STEPS;
   const unit = unitOf(state.metric);
   const frame = timeFrame(onGrid(answer), state);
   const traces = tracesOf(state, timeline, groupLines);
+  if (!groupLines && baselineTimeline?.results.length) {
+    traces.push(baselineTrace(state, timeline, baselineTimeline));
+  }
   const thinSteps = ({ rows, percentile }) => rows.map((row) => row != null && isThin(row.count, percentile));
   const lines = traces.flatMap((trace) => {
     const points = trace.rows.map((row) => valueAt(row, trace.percentile));
@@ -110,4 +136,5 @@ function render(state, { timeline, groupLines }) {
   return { request: answer.request, caption: [subject ?? unit, stepCaption(answer), y.note] };
 }
 
-export const timeline = new Panel("timeline", ["timeline", "groupLines"], render);
+const NEEDS = ["timeline", "groupLines", "baselineTimeline"];
+export const timeline = new Panel("timeline", NEEDS, render, "baselineTimeline");

@@ -9,9 +9,11 @@ import {
   riseOf,
   valueAt,
 } from "../data/analysis.js";
+import { comparisonOf } from "../data/comparison.js";
 import { compareGroups, risenRows, risenShare } from "../data/groups.js";
+import { unitOf } from "../data/metadata.js";
 import { byId, el, fill } from "../dom.js";
-import { clock, counted, formatCount, formatDuration, formatValue, toSeconds, unitOf } from "../format.js";
+import { clock, counted, formatCount, formatDuration, formatValue, toSeconds } from "../format.js";
 import { drillInto, labelValue, viewLink } from "../state.js";
 import { changeMark, percentileValue } from "./marks.js";
 import { Panel } from "./panel.js";
@@ -35,7 +37,7 @@ function card(id, needs, conclude) {
   });
 }
 
-/** With some of the calm before it, so that the closer view still shows a rise. */
+/** The closer view includes as much time before the rise, so that it still shows as one. */
 const zoomTo = ({ from, to }) => ({ text: "Zoom in", changes: { range: { from: 2 * from - to, to } } });
 
 function sinceWhen({ focus }, { timeline }, { name, unit, moment, span }) {
@@ -77,25 +79,27 @@ function sinceWhen({ focus }, { timeline }, { name, unit, moment, span }) {
 
 function forWhom(state, { summary, duringRise, ...overall }, { name, unit }) {
   const isDuring =
-    duringRise && risenRows(compareGroups(state, duringRise.groups, duringRise.previousGroups)).length;
-  const { groups, previousGroups } = isDuring ? duringRise : overall;
+    duringRise && risenRows(compareGroups(state, duringRise.groups, duringRise.baselineGroups)).length;
+  const { groups, baselineGroups } = isDuring ? duringRise : overall;
   const regroup = { text: "Find a label", changes: { by: null } };
   if (!groups?.results.length) {
     if (summary.results[0].series === 1)
       return { headline: "One series", detail: "There is nothing to compare." };
     return { headline: "Not grouped", detail: "Group by a label to see who is affected.", action: regroup };
   }
-  const rows = compareGroups(state, groups, previousGroups);
+  const rows = compareGroups(state, groups, baselineGroups);
   const risen = risenRows(rows);
   const all = counted(groups.total, "group");
-  const solid = rows.find((row) => !isThin(row.count, state.focus));
-  const row = risen.length ? highest(risen, ({ change }) => change) : (solid ?? rows[0]);
+  // Two values of a label are measured at the same time, so neither of them rose.
+  const isOverTime = isDuring || !comparisonOf(state).filters;
+  const trusted = rows.find((row) => !isThin(row.count, state.focus));
+  const row = risen.length ? highest(risen, ({ change }) => change) : (trusted ?? rows[0]);
   const action = { text: "Drill in", changes: drillInto(row.labels) };
   if (risen.length > 1 && risenShare(rows) > WIDESPREAD) {
     const headline = risen.length === groups.total ? `All ${all}` : `${formatCount(risen.length)} of ${all}`;
     return {
       headline,
-      detail: `The rise is not tied to one ${state.by.join(" and ")}.`,
+      detail: `The ${isOverTime ? "rise" : "difference"} is not tied to one ${state.by.join(" and ")}.`,
       alarm: true,
       action: regroup,
     };
@@ -112,26 +116,30 @@ function forWhom(state, { summary, duringRise, ...overall }, { name, unit }) {
     return { headline, detail: [`Highest ${name} of ${among}, at `, value, "."], action };
   }
   const before = formatValue(valueAt(row.before, state.focus), unit);
-  const count = `${formatCount(risen.length)} of ${all} rose.`;
+  const count = `${formatCount(risen.length)} of ${all} ${isOverTime ? "rose" : "higher"}.`;
   const lead = isDuring ? `During the rise, ${name} was ` : `${name} is `;
-  return { headline, detail: [lead, value, `, from ${before}. ${count}`], alarm: true, action };
+  const detail = [lead, value, `, ${isOverTime ? "from" : "against"} ${before}. ${count}`];
+  return { headline, detail, alarm: true, action };
 }
 
-function howBad({ focus }, { summary, previous }, { name, unit }) {
+function howBad(state, { summary, baseline }, { name, unit }) {
+  const { focus } = state;
+  const { where, filters } = comparisonOf(state);
+  const [higher, lower, too] = filters ? ["Above", "Below", "is higher"] : ["Up from", "Down from", "rose"];
   const [now] = summary.results;
-  const before = previous?.results[0];
+  const before = baseline?.results[0];
   const change = relativeChange(valueAt(now, focus), valueAt(before, focus));
   const thin = isThin(Math.min(now.count, before?.count ?? Infinity), focus);
-  const trend = Math.abs(change) < NOTABLE_CHANGE ? "Level with" : change > 0 ? "Up from" : "Down from";
-  let detail = "No previous period to compare with.";
+  const trend = Math.abs(change) < NOTABLE_CHANGE ? "Level with" : change > 0 ? higher : lower;
+  let detail = baseline ? `No samples ${where} to compare with.` : "Nothing to compare with.";
   if (before) {
     const median = relativeChange(valueAt(now, 50), valueAt(before, 50));
-    const reach = median >= NOTABLE_RISE ? " p50 rose too." : "";
+    const medianNote = median >= NOTABLE_RISE ? ` p50 ${too} too.` : "";
     detail = [
       `${change == null ? "Against" : trend} `,
       percentileValue(before, focus, unit),
-      " in the previous period.",
-      change >= NOTABLE_RISE && focus > 50 && reach,
+      ` ${where}.`,
+      change >= NOTABLE_RISE && focus > 50 && medianNote,
     ];
   }
   if (isThin(now.count, focus)) detail = `Only ${counted(now.count, "sample")}: too few to trust ${name}.`;
@@ -147,6 +155,6 @@ function howBad({ focus }, { summary, previous }, { name, unit }) {
 
 export const verdict = [
   card("since", ["timeline"], sinceWhen),
-  card("whom", ["summary", "groups", "previousGroups", "duringRise"], forWhom),
-  card("how", ["summary", "previous"], howBad),
+  card("whom", ["summary", "groups", "baselineGroups", "duringRise"], forWhom),
+  card("how", ["summary", "baseline"], howBad),
 ];
