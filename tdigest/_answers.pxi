@@ -1,5 +1,5 @@
-# Arrays to and from the kernel. Allocating a Python object can let another thread run, so none is made between
-# settling a digest and reading it.
+# Queries, and arrays of centroids. Allocating a Python object can let another thread run and change the digest,
+# so none is made between settling a digest and reading it.
 
 cdef enum:
     # For fewer centroids than this, as at the default compression, working space is on the stack.
@@ -10,7 +10,7 @@ cdef enum Question:
     QUANTILE, CDF, MID_CDF
 
 
-cdef int answer(Digest *d, double *at, Py_ssize_t size, Question question, bint linear) except -1:
+cdef int query_in_place(Digest *d, double *at, Py_ssize_t size, Question question, bint linear) except -1:
     """Replaces each number with the answer for it."""
     cdef Py_ssize_t i
     cdef Index index
@@ -48,18 +48,18 @@ cdef int answer(Digest *d, double *at, Py_ssize_t size, Question question, bint 
     return 0
 
 
-cdef answers(Digest *d, asked, Question question, bint linear):
+cdef query(Digest *d, asked, Question question, bint linear):
     cdef str name = "q" if question == QUANTILE else "x"
     cdef double single
     if is_scalar(asked):
-        single = number(asked, name)
-        answer(d, &single, 1, question, linear)
+        single = to_double(asked, name)
+        query_in_place(d, &single, 1, question, linear)
         return single
-    cdef Numbers given = numbers(asked, name)
+    cdef Numbers given = to_doubles(asked, name)
     cdef cnp.npy_intp size = given.size
     cdef cnp.ndarray result = cnp.PyArray_EMPTY(1, &size, cnp.NPY_DOUBLE, 0)
     memcpy(cnp.PyArray_DATA(result), given.at, size * sizeof(double))
-    answer(d, <double *>cnp.PyArray_DATA(result), size, question, linear)
+    query_in_place(d, <double *>cnp.PyArray_DATA(result), size, question, linear)
     return result if given.array is None or cnp.PyArray_NDIM(given.array) == 1 else result.reshape(np.shape(asked))
 
 
@@ -75,13 +75,14 @@ cdef double mean_between(Digest *d, double low, double high) except? -1:
     return mean
 
 
-cdef tuple columns(Digest *d):
+cdef tuple centroid_columns(Digest *d):
     """Means, weights, lowest and highest values."""
     cdef cnp.npy_intp[2] shape = [4, -1]
     cdef cnp.ndarray table = None
     cdef Centroid c
     cdef Py_ssize_t i
     check(settle(d))
+    # Another thread may change the number of centroids while the array is being allocated.
     while shape[1] != <cnp.npy_intp>centroid_count(d):
         shape[1] = centroid_count(d)
         table = cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0)
@@ -96,15 +97,15 @@ cdef tuple columns(Digest *d):
 cdef double finite_or(value, str name, double default) except? -1:
     if value is None:
         return default
-    cdef double x = number(value, name)
+    cdef double x = to_double(value, name)
     if not isfinite(x):
         raise ValueError(f"{name} must be finite, got {x}")
     return x
 
 
 cdef int fill_from_centroids(Digest *d, means, weights, exact, low, high, total) except -1:
-    cdef Numbers x = numbers(means, "means"), w = paired(weights, "weights", x, "means")
-    cdef Numbers marks = None if exact is None else paired(exact, "exact", x, "means")
+    cdef Numbers x = to_doubles(means, "means"), w = to_matching_doubles(weights, "weights", x, "means")
+    cdef Numbers marks = None if exact is None else to_matching_doubles(exact, "exact", x, "means")
     cdef Py_ssize_t i, size = x.size
     cdef Status status
     if size == 0:
@@ -119,14 +120,14 @@ cdef int fill_from_centroids(Digest *d, means, weights, exact, low, high, total)
         single[i] = weight[i] == 1 or (marks is not None and marks.at[i] != 0)
         status = check_sample(mean[i], weight[i])
         if status != OK:
-            refuse(status, f"means[{i}]", mean[i], f"weights[{i}]", weight[i])
+            raise_bad_sample(status, f"means[{i}]", mean[i], f"weights[{i}]", weight[i])
         if i and mean[i] < mean[i - 1]:
             raise ValueError(f"means must be in ascending order, but means[{i}] = {mean[i]} follows {mean[i - 1]}")
     cdef double first = mean[0], last = mean[size - 1]
     cdef double least = finite_or(low, "min", first), most = finite_or(high, "max", last)
     if least > first or most < last:
         raise ValueError(f"means must lie within min..max ({least}..{most}), but span {first}..{last}")
-    cdef double known_sum = NAN if total is None else number(total, "sum")
+    cdef double known_sum = NAN if total is None else to_double(total, "sum")
     if total is not None and isnan(known_sum):
         raise ValueError("sum must be a number, got nan")
     status = digest_from_centroids(d, mean, weight, single, size, least, most, known_sum)

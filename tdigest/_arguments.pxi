@@ -1,4 +1,5 @@
-# Python arguments in, exceptions out. Whatever may run Python code happens here, before a digest is touched.
+# Converting arguments, and turning the kernel's statuses into exceptions. A conversion may run Python code that
+# uses the same digest, so all of them are done before the digest is touched.
 
 SCALES = ("k0", "k1", "k2", "k3", "k2-unnormalized", "k3-unnormalized")
 MIN_COMPRESSION = MIN_COMPRESSION_
@@ -17,26 +18,27 @@ class ArgumentTypeError(ValueError, TypeError):
     """Every bad argument is a ValueError; one of the wrong type is a TypeError too, as usual in Python."""
 
 
-cdef str shown(value):
+cdef str short_repr(value):
+    # Python refuses to print an integer of thousands of digits.
     return reprlib.repr(value) if not isinstance(value, int) or value.bit_length() < 1000 else "a huge integer"
 
 
-cdef inline double number(value, str name) except? -1:
+cdef inline double to_double(value, str name) except? -1:
     if PyFloat_CheckExact(value):
         return PyFloat_AS_DOUBLE(value)
     try:
         return PyFloat_AsDouble(value)
     except TypeError:
-        raise ArgumentTypeError(f"{name} must be a real number, got {shown(value)}") from None
+        raise ArgumentTypeError(f"{name} must be a real number, got {short_repr(value)}") from None
     except OverflowError:
-        raise ValueError(f"{name} must fit in a float, got {shown(value)}") from None
+        raise ValueError(f"{name} must fit in a float, got {short_repr(value)}") from None
 
 
 cdef size_t compression_of(value) except 0:
-    cdef double size = number(value, "compression")
+    cdef double size = to_double(value, "compression")
     if not MIN_COMPRESSION_ <= size <= MAX_COMPRESSION_ or size != <double><size_t>size:
         raise ValueError(
-            f"compression must be a whole number from {MIN_COMPRESSION} to {MAX_COMPRESSION}, got {shown(value)}"
+            f"compression must be a whole number from {MIN_COMPRESSION} to {MAX_COMPRESSION}, got {short_repr(value)}"
         )
     return <size_t>size
 
@@ -44,15 +46,16 @@ cdef size_t compression_of(value) except 0:
 cdef int scale_of(name) except -1:
     found = SCALE_NUMBERS.get(name) if isinstance(name, str) else None
     if found is None:
-        raise ValueError(f"scale must be one of {', '.join(SCALES)}; got {shown(name)}")
+        raise ValueError(f"scale must be one of {', '.join(SCALES)}; got {short_repr(name)}")
     return found
 
 
-cdef bint is_second(choice, str name, str first, str second) except -1:
+cdef bint chose_second(choice, str name, str first, str second) except -1:
+    """Which of an option's two values was given. The first is the default, so it is tested by identity."""
     if choice is first:
         return False
     if not isinstance(choice, str) or choice not in (first, second):
-        raise ValueError(f"{name} must be {first!r} or {second!r}, got {shown(choice)}")
+        raise ValueError(f"{name} must be {first!r} or {second!r}, got {short_repr(choice)}")
     return choice == second
 
 
@@ -61,6 +64,11 @@ cdef int check_fraction(double q, str name) except -1:
         hint = f"; for the percentile {q:g}, pass {q / 100:g}" if 1 < q <= 100 else ""
         raise ValueError(f"{name} must be between 0 and 1, got {q}{hint}")
     return 0
+
+
+cdef enum:
+    # A list of up to this many numbers, as most are, is converted without allocating.
+    FEW_NUMBERS = 128
 
 
 @cython.final
@@ -73,7 +81,7 @@ cdef class Numbers:
     cdef double *at
     cdef Py_ssize_t size
     cdef cnp.ndarray array  # owns `at`; None when this object does
-    cdef double few[128]
+    cdef double few[FEW_NUMBERS]
 
     def __dealloc__(self):
         if self.array is None and self.at != self.few:
@@ -105,7 +113,7 @@ cdef class Numbers:
         """Takes a list or a tuple."""
         cdef Py_ssize_t i, size = len(items)
         cdef PyObject **item = PySequence_Fast_ITEMS(items)
-        self.at = &self.few[0] if size <= 128 else <double *>malloc(size * sizeof(double))
+        self.at = &self.few[0] if size <= FEW_NUMBERS else <double *>malloc(size * sizeof(double))
         if self.at == NULL:
             raise MemoryError
         self.size = size
@@ -122,25 +130,25 @@ cdef class Numbers:
             try:
                 self.at[i] = PyFloat_AsDouble(<object>item[i])
             except (TypeError, OverflowError):
-                self.at[i] = number(<object>item[i], f"{name}[{i}]")
+                self.at[i] = to_double(<object>item[i], f"{name}[{i}]")
         return 0
 
 
-cdef Numbers numbers(source, str name):
+cdef Numbers to_doubles(source, str name):
     cdef Numbers result = Numbers.__new__(Numbers)
     if type(source) is list or type(source) is tuple:
         result.read_items(source, name)
     elif cnp.PyArray_Check(source):
         result.read_array(source, name)
     elif isinstance(source, (str, bytes, bytearray)):
-        raise ArgumentTypeError(f"{name} must be numbers, got {shown(source)}")
+        raise ArgumentTypeError(f"{name} must be numbers, got {short_repr(source)}")
     elif PyObject_CheckBuffer(source) or hasattr(source, "__array__"):
         result.read_array(np.asarray(source), name)
     else:
         try:
             items = iter(source)
         except TypeError:
-            raise ArgumentTypeError(f"{name} must be an iterable of numbers, got {shown(source)}") from None
+            raise ArgumentTypeError(f"{name} must be an iterable of numbers, got {short_repr(source)}") from None
         result.read_items(tuple(items), name)
     return result
 
@@ -153,8 +161,9 @@ cdef inline bint is_scalar(value) except -1:
     return type(value) is not list and type(value) is not tuple and not hasattr(value, "__iter__")
 
 
-cdef Numbers paired(source, str name, Numbers others, str other_name):
-    cdef Numbers result = numbers(source, name)
+cdef Numbers to_matching_doubles(source, str name, Numbers others, str other_name):
+    """As to_doubles, but there must be as many as `others`."""
+    cdef Numbers result = to_doubles(source, name)
     if result.size != others.size:
         raise ValueError(f"got {others.size} {other_name} but {result.size} {name}")
     return result
@@ -168,7 +177,7 @@ cdef inline int check(Status status) except -1:
     return 0
 
 
-cdef int refuse(Status status, str value_name, double value, str weight_name, double weight) except -1:
+cdef int raise_bad_sample(Status status, str value_name, double value, str weight_name, double weight) except -1:
     if status == BAD_VALUE:
         raise ValueError(f"{value_name} must be finite, got {value}")
     if status == BAD_WEIGHT:
@@ -185,6 +194,7 @@ cdef bytes bytes_of(data):
 
 
 cdef int check_decoded(const char *problem, bytes data, Py_ssize_t position) except -1:
+    """Raises what the decoder found. `position` is the blob's place in a list, or -1 if it came alone."""
     if problem == NULL:
         return 0
     if problem == OUT_OF_MEMORY:

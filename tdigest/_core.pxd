@@ -1,4 +1,4 @@
-"""Declarations of the C kernel in kernel/.
+"""Declarations of the C kernel in kernel/, whose comments give each function's contract.
 
 Each module that cimports this gets its own copy of the kernel, and must call `find_sorts` (with the GIL, after
 `import_array`) and `fill_crc_tables` once. After that, threads may work on separate digests without the GIL.
@@ -7,7 +7,8 @@ Each module that cimports this gets its own copy of the kernel, and must call `f
 from libc.stdint cimport uint8_t, uint32_t
 
 
-cdef extern from "kernel/pour.h" nogil:
+# Building a digest
+cdef extern from "kernel/kernel.h" nogil:
     enum:
         MERGE_CHUNK
         MIN_COMPRESSION_ "MIN_COMPRESSION"
@@ -34,11 +35,11 @@ cdef extern from "kernel/pour.h" nogil:
     size_t digest_bytes(const Digest *d)
     Status digest_copy(Digest *target, const Digest *source)
     Status digest_add(Digest *d, double value, double weight)
-    Status digest_update(Digest *d, const double *values, const double *weights, size_t size, size_t *culprit)
+    Status digest_update(Digest *d, const double *values, const double *weights, size_t size, size_t *bad_index)
     Status digest_merge(Digest *d, const Digest *other)
     Status digest_merge_many(Digest *d, const Digest **parts, size_t count)
     Status digest_from_centroids(
-        Digest *d, const double *means, const double *weights, const double *single,
+        Digest *d, const double *means, const double *weights, const double *is_single,
         size_t size, double min, double max, double sum,
     )
     Status check_sample(double value, double weight)
@@ -48,7 +49,8 @@ cdef extern from "kernel/pour.h" nogil:
     double clamp(double x, double lo, double hi)
 
 
-cdef extern from "kernel/linear.h" nogil:
+# Reading a settled digest
+cdef extern from "kernel/kernel.h" nogil:
     ctypedef struct Index:
         double *ranks
 
@@ -65,7 +67,8 @@ cdef extern from "kernel/linear.h" nogil:
     double linear_cdf(const Line *line, double x, bint mid)
 
 
-cdef extern from "kernel/codec.h" nogil:
+# The stored form
+cdef extern from "kernel/kernel.h" nogil:
     enum:
         FORMAT_VERSION
         MAX_RECORD

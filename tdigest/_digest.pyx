@@ -33,16 +33,16 @@ include "_answers.pxi"
 
 cdef enum:
     DEFAULT_COMPRESSION = 200
-    DEFAULT_SCALE = 2
+    DEFAULT_SCALE = 2  # k2
 
 
 cdef struct Settings:
     size_t compression
     int scale
-    bint from_data  # an empty digest has a say only while there is no other kind
+    bint from_data  # Empty digests decide the settings only if all digests are empty.
 
 
-cdef void consider(Settings *settings, const Digest *part, bint has_data, bint first) noexcept:
+cdef void note_settings(Settings *settings, const Digest *part, bint has_data, bint first) noexcept:
     """A merge takes the first scale and the smallest compression."""
     if first or (has_data and not settings.from_data):
         settings[0] = Settings(part.compression, part.scale, has_data)
@@ -68,7 +68,7 @@ cdef int merge_chunk(Digest *merged, list blobs, Py_ssize_t start, Py_ssize_t si
             digest_free(&decoded[i])
 
 
-cdef TDigest blank(cls, size_t compression, int scale):
+cdef TDigest new_empty(cls, size_t compression, int scale):
     cdef TDigest made = TDigest.__new__(TDigest) if cls is TDigest else cls.__new__(cls)
     made.state.compression = compression
     made.state.scale = scale
@@ -81,7 +81,7 @@ cdef TDigest digest_of(other, str name):
     return other
 
 
-cdef list listed(items, str name):
+cdef list list_of(items, str name):
     try:
         iterator = iter(items)
     except TypeError:
@@ -117,19 +117,19 @@ cdef class TDigest:
 
     def add(self, value, weight=1.0):
         """Add one finite value with a positive weight."""
-        cdef double x = number(value, "value"), w = number(weight, "weight")
+        cdef double x = to_double(value, "value"), w = to_double(weight, "weight")
         cdef Status status = digest_add(&self.state, x, w)
         if status != OK:
-            refuse(status, "value", x, "weight", w)
+            raise_bad_sample(status, "value", x, "weight", w)
 
     def update(self, values, weights=None):
         """Add all of an array, buffer or iterable of values, or none if one is bad. Never alters its input."""
-        cdef Numbers x = numbers(values, "values")
-        cdef Numbers w = None if weights is None else paired(weights, "weights", x, "values")
+        cdef Numbers x = to_doubles(values, "values")
+        cdef Numbers w = None if weights is None else to_matching_doubles(weights, "weights", x, "values")
         cdef size_t i = 0
         cdef Status status = digest_update(&self.state, x.at, NULL if w is None else w.at, x.size, &i)
         if status == BAD_VALUE or status == BAD_WEIGHT:
-            refuse(status, f"values[{i}]", x.at[i], f"weights[{i}]", 1 if w is None else w.at[i])
+            raise_bad_sample(status, f"values[{i}]", x.at[i], f"weights[{i}]", 1 if w is None else w.at[i])
         check(status)
 
     def merge(self, other):
@@ -141,16 +141,16 @@ cdef class TDigest:
     @classmethod
     def merge_all(cls, digests, compression=None):
         """A new digest of all the digests' data, with the smallest of their compressions by default."""
-        cdef list parts = listed(digests, "digests")
+        cdef list parts = list_of(digests, "digests")
         cdef Settings settings = Settings(DEFAULT_COMPRESSION, DEFAULT_SCALE, False)
         cdef TDigest part
         cdef Py_ssize_t i
         for i in range(len(parts)):
             part = digest_of(parts[i], "each digest")
-            consider(&settings, &part.state, part.state.totals.count > 0, i == 0)
+            note_settings(&settings, &part.state, part.state.totals.count > 0, i == 0)
         if compression is not None:
             settings.compression = compression_of(compression)
-        cdef TDigest merged = blank(cls, settings.compression, settings.scale)
+        cdef TDigest merged = new_empty(cls, settings.compression, settings.scale)
         cdef const Digest *chunk[MERGE_CHUNK]
         for i in range(len(parts)):
             part = parts[i]
@@ -163,7 +163,7 @@ cdef class TDigest:
     @classmethod
     def merge_serialized(cls, blobs, compression=None):
         """What merge_all gives for the decoded blobs, without an object for each."""
-        cdef list parts = [bytes_of(item) for item in listed(blobs, "blobs")]
+        cdef list parts = [bytes_of(item) for item in list_of(blobs, "blobs")]
         cdef Settings settings = Settings(DEFAULT_COMPRESSION, DEFAULT_SCALE, False)
         cdef Digest part
         cdef bytes blob
@@ -172,10 +172,10 @@ cdef class TDigest:
         digest_init(&part, DEFAULT_COMPRESSION, DEFAULT_SCALE)
         for i, blob in enumerate(parts):
             check_decoded(peek(blob, len(blob), &part, &size), blob, i)
-            consider(&settings, &part, size > 0, i == 0)
+            note_settings(&settings, &part, size > 0, i == 0)
         if compression is not None:
             settings.compression = compression_of(compression)
-        cdef TDigest merged = blank(cls, settings.compression, settings.scale)
+        cdef TDigest merged = new_empty(cls, settings.compression, settings.scale)
         for i in range(0, len(parts), MERGE_CHUNK):
             merge_chunk(&merged.state, parts, i, min(len(parts) - i, MERGE_CHUNK))
         return merged
@@ -185,16 +185,16 @@ cdef class TDigest:
 
         A number gives a float and a sequence an array. interpolation="linear" is the paper's method.
         """
-        return answers(&self.state, q, QUANTILE, is_second(interpolation, "interpolation", "curve", "linear"))
+        return query(&self.state, q, QUANTILE, chose_second(interpolation, "interpolation", "curve", "linear"))
 
     def cdf(self, x, *, ties="right", interpolation="curve"):
         """The fraction of weight at or below x; NaN when empty. ties="mid" counts half of the weight at x."""
-        cdef Question question = MID_CDF if is_second(ties, "ties", "right", "mid") else CDF
-        return answers(&self.state, x, question, is_second(interpolation, "interpolation", "curve", "linear"))
+        cdef Question question = MID_CDF if chose_second(ties, "ties", "right", "mid") else CDF
+        return query(&self.state, x, question, chose_second(interpolation, "interpolation", "curve", "linear"))
 
     def trimmed_mean(self, low, high):
         """The mean of the weight between two quantiles; NaN when empty."""
-        cdef double start = number(low, "low"), end = number(high, "high")
+        cdef double start = to_double(low, "low"), end = to_double(high, "high")
         check_fraction(start, "low")
         check_fraction(end, "high")
         if start >= end:
@@ -203,11 +203,11 @@ cdef class TDigest:
 
     def centroids(self):
         """New arrays of the centroids' means, in ascending order, and their weights."""
-        return columns(&self.state)[:2]
+        return centroid_columns(&self.state)[:2]
 
     def ranges(self):
         """New arrays of each centroid's lowest and highest value, which are equal if it holds just one."""
-        return columns(&self.state)[2:]
+        return centroid_columns(&self.state)[2:]
 
     @property
     def count(self):
@@ -267,7 +267,7 @@ cdef class TDigest:
     @classmethod
     def from_bytes(cls, data):
         """Read what to_bytes wrote. Raises ValueError for damage, NewerFormatError for a later version."""
-        cdef TDigest loaded = blank(cls, DEFAULT_COMPRESSION, DEFAULT_SCALE)
+        cdef TDigest loaded = new_empty(cls, DEFAULT_COMPRESSION, DEFAULT_SCALE)
         loaded.load(bytes_of(data), True, True)
         return loaded
 
@@ -289,13 +289,13 @@ cdef class TDigest:
 
         Centroids of weight 1, and those marked true in `exact`, are taken to hold one distinct value.
         """
-        cdef TDigest made = blank(cls, compression_of(compression), scale_of(scale))
+        cdef TDigest made = new_empty(cls, compression_of(compression), scale_of(scale))
         fill_from_centroids(&made.state, means, weights, exact, min, max, sum)
         return made
 
     def copy(self):
         """An independent digest in the same state."""
-        cdef TDigest twin = blank(type(self), DEFAULT_COMPRESSION, DEFAULT_SCALE)
+        cdef TDigest twin = new_empty(type(self), DEFAULT_COMPRESSION, DEFAULT_SCALE)
         check(digest_copy(&twin.state, &self.state))
         if hasattr(self, "__dict__"):
             twin.__dict__.update(self.__dict__)

@@ -87,6 +87,7 @@ def require(good: Mask, values: Floats, what: str, rule: str) -> None:
 
 
 def _below(left: Floats | float, right: Floats | float, slack: Floats | float) -> Mask:
+    """Where `left` is at most `right` plus `slack`."""
     with np.errstate(over="ignore"):
         return np.asarray(np.subtract(left, right) <= slack)
 
@@ -116,11 +117,12 @@ def _within(means: Floats, weights: Floats, low: float, high: float, slack: Floa
 
 
 def _single_valued(means: Floats, weights: Floats, compression: float, at_an_end: Mask) -> Mask:
-    """No foreign format marks the centroids that hold one repeated value, but some give themselves away."""
+    """Which centroids hold one distinct value. No foreign format says so, but it can often be inferred."""
     repeats = means[1:] == means[:-1]
     exact: Mask = (weights == 1) | np.r_[repeats, False] | np.r_[False, repeats]
     if (at_an_end & (weights > 1)).any():
-        # The writer took weighted values. A centroid twice as heavy as any scale function allows is one.
+        # Only weighted input makes an end heavier than 1, so other centroids may be weighted values too.
+        # One that is four times as heavy as k2 allows at the median must be.
         total = weights.sum()
         exact |= weights / total > (24 + 4 * math.log(max(total / compression, 1))) / compression
     return exact

@@ -10,6 +10,11 @@ from tdigest import TDigest
 from tdigest.formats._reading import MAX_COUNT, Floats, FormatError, Mask
 
 USE_FLOAT64 = "; the java, json and native formats can"
+# A weight that would have to be split into more parts than this is refused, to keep the output small.
+MAX_PARTS = 100
+# Rounding to float32 may move a mean by this share of its size, and in the middle half of the data by this
+# share of that half's width. Ordinary values move by 1e-7, so only real damage is refused.
+MAX_RELATIVE_ROUNDING, MAX_BULK_ROUNDING = 1e-4, 0.01
 
 
 class Centroids(NamedTuple):
@@ -63,7 +68,7 @@ def _whole(given: Floats) -> Floats:
     return weights
 
 
-def _peel_minimum(centroids: Centroids, low: float, high: float) -> Centroids:
+def _split_off_minimum(centroids: Centroids, low: float, high: float) -> Centroids:
     """Make the minimum a centroid of weight 1, as Java asserts and as PostgreSQL needs to keep it."""
     mean, weight, exact = (column[0].item() for column in centroids)
     if weight == 1:
@@ -75,7 +80,7 @@ def _peel_minimum(centroids: Centroids, low: float, high: float) -> Centroids:
     return centroids.replace(0, [low, rest], [1, weight - 1], [True, exact or weight == 2])
 
 
-def _fence_ties(centroids: Centroids, room: int) -> Centroids:
+def _flank_ties(centroids: Centroids, room: int) -> Centroids:
     """Put a centroid of weight 1 on both sides of a repeated value, heaviest first, while `room` lasts.
 
     Other readers draw a line from each centroid to the next. Between equal means that line is flat,
@@ -104,9 +109,9 @@ def export(digest: TDigest, *, whole_weights: bool) -> Export:
         return Export(centroids, compression, math.inf, -math.inf)
     low, high = digest.min, digest.max
     if low == high or centroids.weights.sum() >= 2:
-        centroids = _peel_minimum(centroids, low, high)
-        centroids = _peel_minimum(centroids.mirrored(), -high, -low).mirrored()
-    return Export(_fence_ties(centroids, 2 * compression - len(centroids.means)), compression, low, high)
+        centroids = _split_off_minimum(centroids, low, high)
+        centroids = _split_off_minimum(centroids.mirrored(), -high, -low).mirrored()
+    return Export(_flank_ties(centroids, 2 * compression - len(centroids.means)), compression, low, high)
 
 
 def fit_weights(centroids: Centroids, largest_part: Callable[[float], float], limit: str) -> Centroids:
@@ -118,7 +123,7 @@ def fit_weights(centroids: Centroids, largest_part: Callable[[float], float], li
     for index, weight in enumerate(centroids.weights.tolist()):
         parts = [largest_part(weight)]
         while rest := weight - sum(parts):
-            if not centroids.exact[index] or len(parts) == 100:
+            if not centroids.exact[index] or len(parts) == MAX_PARTS:
                 raise FormatError(f"it can't store a weight of {weight:.17g} ({limit}){USE_FLOAT64}")
             parts.append(largest_part(rest))
         pieces[index] = parts
@@ -133,11 +138,11 @@ def check_rounding(means: Floats, rounded: Floats) -> None:
     lower, upper = distinct[len(distinct) // 4], distinct[len(distinct) * 3 // 4]
     with np.errstate(over="ignore", invalid="ignore"):
         typical = np.sort(abs(distinct))[(len(distinct) - 1) // 2]
-        allowed = 1e-4 * np.maximum(abs(means), typical)
+        allowed = MAX_RELATIVE_ROUNDING * np.maximum(abs(means), typical)
         if lower < upper:
             # Values far from zero and close together, such as timestamps, would round to the same few.
             bulk = (means >= lower) & (means <= upper)
-            allowed[bulk] = np.minimum(allowed[bulk], 0.01 * (upper - lower))
+            allowed[bulk] = np.minimum(allowed[bulk], MAX_BULK_ROUNDING * (upper - lower))
         good = abs(rounded - means) <= allowed
     if not good.all():
         index = good.argmin()

@@ -1,131 +1,54 @@
-/* Centroids, lists of them, and the grain of the data they summarise. */
+/* Centroids, and lists of them. */
 #pragma once
 
-#include <float.h>
-#include <math.h>
-#include <stdbool.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
+#include "resolution.h"
 
-#define INLINE static inline __attribute__((always_inline))
-
-/* A centroid knows the range of its values. With lo == hi it is a "point", otherwise "mixed".
- * In a digest, ranges ascend and never overlap. */
+/* Unlike the paper's, a centroid knows the range of its values. One with lo == hi is a "point": it holds one
+ * distinct value, any number of times. Any other is "mixed". With whole weights, a mixed centroid is taken to have
+ * one sample at each end of its range. */
 typedef struct {
     double lo, hi, mean, weight;
-    bool pinned; /* a point that repeats suspiciously often, kept apart however light it is */
+    bool pinned; /* Compression leaves this point alone, however light it is. See ties.h and probes.h. */
 } Centroid;
 
 typedef struct {
     double value, weight;
 } Sample;
 
-/* After a failed allocation a list drops what is pushed and remembers it, so callers check once. */
+/* Centroids in ascending order, whose ranges don't overlap. */
 typedef struct {
     Centroid *at;
     size_t size, capacity;
-    bool failed;
-} List;
+    bool failed; /* An allocation failed and centroids were dropped. Callers check this once, at the end. */
+} CentroidList;
 
-/* What all samples so far have in common. */
-typedef struct {
-    double per_unit; /* every value is a whole multiple of 1 / per_unit; 0 when there is no such lattice */
-    bool whole;      /* every weight is a whole number, and so is every centroid's */
-} Grain;
-
-#define MAX_WHOLE 0x1p53
-#define MAX_CELL 0x1p50 /* keeps lattice arithmetic exact */
-#define MAX_DECIMALS 9
-
-/* These return their last argument for NaN, which turns any overflow into a value within bounds. */
-INLINE double lesser(double a, double b) { return a < b ? a : b; }
-INLINE double greater(double a, double b) { return a > b ? a : b; }
-INLINE double clamp(double x, double lo, double hi) { return lesser(greater(x, lo), hi); }
-
-/* Without SSE4.1, rint and floor are library calls. */
-INLINE double nearest_whole(double x) {
-    double shift = copysign(0x1p52, x);
-    return fabs(x) < 0x1p52 ? (x + shift) - shift : x;
-}
-
-INLINE double whole_below(double x) {
-    if (!(fabs(x) < 0x1p52)) return x;
-    int64_t whole = (int64_t)x;
-    return (double)(whole - ((double)whole > x));
-}
-
-INLINE double whole_above(double x) { return 0.0 - whole_below(-x); }
-
-INLINE uint64_t bits_of(double x) {
-    uint64_t bits;
-    memcpy(&bits, &x, 8);
-    return bits;
-}
-
-/* Doubles as integers in the same order. */
-INLINE uint64_t ordinal(double x) {
-    uint64_t bits;
-    memcpy(&bits, &x, 8);
-    return bits >> 63 ? 0 - bits : bits | 1ull << 63;
-}
-
-INLINE double from_ordinal(uint64_t key) {
-    uint64_t bits = key >> 63 ? key ^ 1ull << 63 : 0 - key;
-    double x;
-    memcpy(&x, &bits, 8);
-    return x;
-}
-
-/* hi - lo can overflow, so distances are taken between halves. */
-INLINE double half_span(double lo, double hi) { return 0.5 * hi - 0.5 * lo; }
-INLINE double position(double x, double lo, double hi) {
-    return clamp(half_span(lo, x) / half_span(lo, hi), 0, 1);
-}
-INLINE double blend(double lo, double hi, double t) { return clamp(lo * (1 - t) + hi * t, lo, hi); }
-
-INLINE double cell_of(Grain grain, double x) { return nearest_whole(x * grain.per_unit); }
-INLINE double snap(Grain grain, double x) { return grain.per_unit ? cell_of(grain, x) / grain.per_unit : x; }
-
-/* The greatest possible value that is at most x. */
-INLINE double at_most(Grain grain, double x) {
-    if (!grain.per_unit) return x;
-    double cell = cell_of(grain, x), value = cell / grain.per_unit;
-    return value > x ? (cell - 1) / grain.per_unit : value;
-}
-
-INLINE double at_least(Grain grain, double x) { return 0.0 - at_most(grain, -x); }
-INLINE double just_below(Grain grain, double x) {
-    return grain.per_unit ? (cell_of(grain, x) - 1) / grain.per_unit : from_ordinal(ordinal(x) - 1);
-}
-INLINE double just_above(Grain grain, double x) { return 0.0 - just_below(grain, -x); }
-
-/* Makes the lattice fine enough for x, or gives it up. */
-INLINE void admit(Grain *grain, double x) {
-    while (grain->per_unit && snap(*grain, x) != x)
-        grain->per_unit = grain->per_unit < 1e9 ? grain->per_unit * 10 : 0;
-}
+/* Steps for walking a list. An index that steps off the front wraps round, so `i < size` guards both ends. */
+#define UPWARD ((size_t)1)
+#define DOWNWARD ((size_t)-1)
 
 INLINE Centroid point(double value, double weight) { return (Centroid){value, value, value, weight, false}; }
 INLINE bool is_point(const Centroid *c) { return c->lo == c->hi; }
+INLINE double half_width(const Centroid *c) { return half_distance(c->lo, c->hi); }
 
-INLINE bool spans_magnitudes(const Centroid *c) {
-    if (c->lo > 0) return c->hi > 32 * c->lo && (c->mean < 0.3 * c->hi || (c->hi > 4096 * c->lo && c->weight < 16));
-    return c->hi < 0 && c->lo < 32 * c->hi && (c->mean > 0.3 * c->lo || (c->lo < 4096 * c->hi && c->weight < 16));
-}
-
+/* The centroid of the negated values. */
 INLINE Centroid mirrored(const Centroid *c) { return (Centroid){-c->hi, -c->lo, -c->mean, c->weight, c->pinned}; }
 
 INLINE void join(Centroid *into, const Centroid *other) {
     into->weight += other->weight;
     double share = other->weight / into->weight;
-    into->lo = lesser(into->lo, other->lo);
-    into->hi = greater(into->hi, other->hi);
+    into->lo = min_of(into->lo, other->lo);
+    into->hi = max_of(into->hi, other->hi);
     into->mean = clamp(into->mean * (1 - share) + other->mean * share, into->lo, into->hi);
     into->pinned = (into->pinned | other->pinned) & is_point(into);
 }
 
-/* Joins neighbours in ascending order. */
+/* As join, but either centroid may be empty, that is, of weight 0. */
+INLINE void join_maybe_empty(Centroid *into, const Centroid *other) {
+    if (!into->weight) *into = *other;
+    else if (other->weight) join(into, other);
+}
+
+/* Joins `size` ascending neighbours, with one division in all. */
 INLINE Centroid join_run(const Centroid *run, size_t size) {
     Centroid all = run[0];
     if (size == 1) return all;
@@ -135,6 +58,7 @@ INLINE Centroid join_run(const Centroid *run, size_t size) {
         moment += run[i].weight * (run[i].mean - all.mean);
     }
     if (!isfinite(moment)) {
+        /* Joining them one by one is slower, but can't overflow. */
         all = run[0];
         for (size_t i = 1; i < size; i++) join(&all, &run[i]);
         return all;
@@ -145,39 +69,44 @@ INLINE Centroid join_run(const Centroid *run, size_t size) {
     return all;
 }
 
-INLINE bool dwarfs(const List *list, size_t i, size_t stride) {
-    const Centroid *c = list->at;
-    size_t near = i + stride, far = near;
-    if (near >= list->size) return false;
-    double weight = c[near].weight;
-    for (int n = 0; n < 2 && is_point(&c[far]) && far + stride < list->size; n++) weight += c[far += stride].weight;
-    double extent = stride == 1 ? c[far].hi - c[near].lo : c[near].hi - c[far].lo;
-    return weight >= 4 && extent > 0 && c[i].hi - c[i].lo > 64 * extent;
-}
-INLINE bool needs_exact_ends(const List *list, size_t i) {
-    return spans_magnitudes(&list->at[i]) || dwarfs(list, i, 1) || dwarfs(list, i, -1);
-}
-
-static bool reserve(List *list, size_t capacity) {
+static bool reserve(CentroidList *list, size_t capacity) {
     if (capacity <= list->capacity) return true;
     Centroid *grown = realloc(list->at, capacity * sizeof(Centroid));
-    if (!grown) return !(list->failed = true);
+    if (!grown) {
+        list->failed = true;
+        return false;
+    }
     list->at = grown;
     list->capacity = capacity;
     return true;
 }
 
-/* Copies field by field: wide loads of fields that were just written one at a time stall the processor. */
-INLINE void assign(Centroid *to, const Centroid *c) {
-    to->lo = c->lo, to->hi = c->hi, to->mean = c->mean, to->weight = c->weight, to->pinned = c->pinned;
+/* As reserve, for a list that a digest keeps: nothing is dropped, so a failure must not leave its mark. */
+static bool try_reserve(CentroidList *list, size_t capacity) {
+    bool reserved = reserve(list, capacity);
+    list->failed = false;
+    return reserved;
 }
 
-INLINE void push(List *list, const Centroid *c) {
-    if (list->size < list->capacity || reserve(list, list->size * 3 / 2 + 16)) assign(&list->at[list->size++], c);
+/* Copies field by field. The processor stalls on a wide load of fields that were just written one at a time. */
+INLINE void assign(Centroid *to, const Centroid *from) {
+    to->lo = from->lo;
+    to->hi = from->hi;
+    to->mean = from->mean;
+    to->weight = from->weight;
+    to->pinned = from->pinned;
+}
+
+/* Room for the few centroids that cuts usually add to a list, which saves a reallocation. */
+#define LIST_SLACK 16
+
+INLINE void push(CentroidList *list, const Centroid *c) {
+    if (list->size < list->capacity || reserve(list, list->size * 3 / 2 + LIST_SLACK))
+        assign(&list->at[list->size++], c);
 }
 
 /* As push, but a point equal to the last one is added to it. */
-INLINE void push_distinct(List *list, const Centroid *c) {
+INLINE void push_distinct(CentroidList *list, const Centroid *c) {
     if (list->size && list->at[list->size - 1].lo == c->hi) {
         list->at[list->size - 1].weight += c->weight;
         list->at[list->size - 1].pinned |= c->pinned;
@@ -186,25 +115,70 @@ INLINE void push_distinct(List *list, const Centroid *c) {
     }
 }
 
-static void release(List *list) {
+static void free_list(CentroidList *list) {
     free(list->at);
-    *list = (List){0};
+    *list = (CentroidList){0};
 }
 
-static double total_weight(const List *list) {
+/* Puts `fresh` in the place of *list and frees the old one. If `fresh` has failed, frees that and returns false. */
+static bool replace_list(CentroidList *list, CentroidList fresh) {
+    if (fresh.failed) {
+        free_list(&fresh);
+        return false;
+    }
+    free_list(list);
+    *list = fresh;
+    return true;
+}
+
+static double total_weight(const CentroidList *list) {
     double total = 0;
     for (size_t i = 0; i < list->size; i++) total += list->at[i].weight;
     return total;
 }
 
-static bool any_mixed(const List *list) {
+static double lightest_weight(const CentroidList *list) {
+    double least = INFINITY;
+    for (size_t i = 0; i < list->size; i++) least = min_of(least, list->at[i].weight);
+    return least;
+}
+
+/* The weight of one sample, as far as it is known. Tests for chance need it to turn weights into counts. */
+INLINE double sample_weight(const CentroidList *list, Resolution resolution) {
+    return resolution.whole_weights ? 1 : lightest_weight(list);
+}
+
+static bool any_mixed(const CentroidList *list) {
     for (size_t i = 0; i < list->size; i++)
         if (!is_point(&list->at[i])) return true;
     return false;
 }
 
-static double lightest(const List *list) {
-    double least = INFINITY;
-    for (size_t i = 0; i < list->size; i++) least = lesser(least, list->at[i].weight);
-    return least;
+/* The index of the first centroid that ends at or above x, or the list's size. */
+static size_t first_ending_from(const CentroidList *list, double x) {
+    size_t low = 0, high = list->size;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (list->at[middle].hi < x) low = middle + 1;
+        else high = middle;
+    }
+    return low;
+}
+
+/* At this ratio of widths, the rounding that is harmless to a centroid's end starts to matter to its neighbour. */
+#define WIDTH_CONTRAST 64
+
+/* Whether centroid i is far wider than what lies next to it in `direction`, as beside a narrow mode. Points have
+ * no width, so up to two are looked past. Fewer than four samples often lie close together by chance. */
+INLINE bool has_narrow_neighbour(const CentroidList *list, size_t i, size_t direction) {
+    const Centroid *c = list->at;
+    size_t near = i + direction, far = near;
+    if (near >= list->size) return false;
+    double weight = c[near].weight;
+    for (int points = 0; points < 2 && is_point(&c[far]) && far + direction < list->size; points++) {
+        far += direction;
+        weight += c[far].weight;
+    }
+    double width = direction == UPWARD ? c[far].hi - c[near].lo : c[near].hi - c[far].lo;
+    return weight >= 4 && width > 0 && c[i].hi - c[i].lo > WIDTH_CONTRAST * width;
 }

@@ -1,7 +1,7 @@
 /* CRC-32, with the same results as zlib.crc32. */
 #pragma once
 
-#include "centroid.h"
+#include "numbers.h"
 
 #if defined(__x86_64__)
 #include <wmmintrin.h>

@@ -1,140 +1,190 @@
-/* The native stored form. docs/library.md specifies the bytes. */
+/* The stored form of a digest. docs/library.md specifies the bytes. */
 #pragma once
 
+#include "checksum.h"
 #include "digest.h"
-#include "records.h"
+#include "fast_records.h"
 
 #define FORMAT_VERSION 1
+
+/* Every version starts with the tag and the version's number, and ends with the checksum. */
+#define PREFIX_SIZE 3
+#define CHECKSUM_SIZE 4
+
+/* The longest header takes 47 bytes. This also covers the checksum, and the eight bytes that writers need. */
 #define MAX_HEADER 64
 
-enum { SCALE_BITS = 7, FRACTIONAL = 8, ENDS_IN_MAX = 16, ONE_VALUE = 32, KNOWN_FLAGS = 63 };
+/* The shortest record is one byte for its kind and weight, and one for its step on the grid. */
+#define MIN_RECORD 2
 
-/* Decoders return NULL or what is wrong. Callers tell these two from damage by address. */
+/* The flags byte. */
+enum { SCALE_BITS = 7, FRACTIONAL_WEIGHTS = 8, OMITS_MAX = 16, OMITS_SUM = 32, KNOWN_FLAGS = 63 };
+
+/* Decoding returns NULL, or a message that says what is wrong. Callers tell these two from damage by address. */
 static const char NEWER_FORMAT[] = "newer format", OUT_OF_MEMORY[] = "out of memory";
 
+/* The room that encode needs. */
 INLINE size_t encoded_bound(const Digest *d) { return MAX_HEADER + MAX_RECORD * centroid_count(d); }
 
-/* Writes a settled digest and returns its length. */
-static size_t encode(const Digest *d, bool compact, uint8_t *start) {
+INLINE uint8_t *put_header(uint8_t *out, const Digest *d) {
     const Totals *totals = &d->totals;
     size_t size = centroid_count(d);
-    bool ends_in_max = size && centroid_at(d, size - 1).hi == totals->max;
-    bool one_value = size && totals->sum == totals->min;
-    uint8_t lattice = 0;
-    for (double per_unit = 1; per_unit <= d->grain.per_unit; per_unit *= 10) lattice++;
+    bool fractional = !d->resolution.whole_weights;
+    bool omits_max = size && centroid_at(d, size - 1).hi == totals->max;
+    bool omits_sum = size && totals->sum == totals->min;
+    uint8_t grid_code = 0; /* 0 without a grid, and otherwise 1 more than the number of decimals */
+    for (double grid = 1; grid <= d->resolution.grid; grid *= 10) grid_code++;
 
-    uint8_t *out = start;
-    *out++ = 't', *out++ = 'D', *out++ = FORMAT_VERSION;
-    *out++ = (uint8_t)(d->scale | !d->grain.whole * FRACTIONAL | ends_in_max * ENDS_IN_MAX | one_value * ONE_VALUE);
-    *out++ = lattice;
-    out = put_varint(put_varint(out, d->compression), size);
-    if (size) {
-        out = put_double(out, totals->min);
-        if (!ends_in_max) out = put_double(out, totals->max);
-        if (!one_value) out = put_double(out, totals->sum);
-        if (!d->grain.whole) out = put_double(out, totals->count);
-    }
-    Context context = first_context(d->grain, totals->min);
-    bool ranges = !compact && !d->points && !d->grain.per_unit && d->grain.whole;
-    for (size_t i = 0; i < size; i++) {
-        if (ranges && !is_point(&d->centroids.at[i])) {
-            const Centroid *next = d->centroids.at + i;
-            out = put_ranges(out, &context, &next, d->centroids.at + size);
-            if ((i = (size_t)(next - d->centroids.at)) == size) break;
-        }
-        Centroid c = centroid_at(d, i);
-        /* An exact digest stays exact, and so do the extremes. */
-        if (compact && !d->points && i && i + 1 < size && (d->grain.per_unit || !needs_exact_ends(&d->centroids, i))) out = put_compact(out, &context, &c, centroid_at(d, i + 1).lo);
-        else out = put_exact(out, &context, &c);
-    }
-    return (size_t)(put_bytes(out, checksum(start, (size_t)(out - start)), 4) - start);
+    *out++ = 't';
+    *out++ = 'D';
+    *out++ = FORMAT_VERSION;
+    *out++ = (uint8_t)(d->scale | fractional * FRACTIONAL_WEIGHTS | omits_max * OMITS_MAX | omits_sum * OMITS_SUM);
+    *out++ = grid_code;
+    out = put_varint(out, d->compression);
+    out = put_varint(out, size);
+    if (!size) return out;
+    out = put_double(out, totals->min);
+    if (!omits_max) out = put_double(out, totals->max);
+    if (!omits_sum) out = put_double(out, totals->sum);
+    if (fractional) out = put_double(out, totals->count);
+    return out;
 }
 
-/* Every version starts with the tag and its number, and ends with the checksum. */
+/* An exact digest stays exact, and so do the first and the last centroid. */
+INLINE bool may_be_compact(const Digest *d, size_t i) {
+    return i && i + 1 < d->centroids.size && (d->resolution.grid || !needs_exact_ends(&d->centroids, i));
+}
+
+/* Writes a settled digest and returns its length. `start` must have room for encoded_bound(d) bytes. */
+static size_t encode(const Digest *d, bool compact, uint8_t *start) {
+    assert_settled(d);
+    uint8_t *out = put_header(start, d);
+    Context context = first_context(d->resolution, d->totals.min);
+    size_t size = centroid_count(d);
+    bool has_fast_path = !compact && !d->points && !d->resolution.grid && d->resolution.whole_weights;
+    for (size_t i = 0; i < size; i++) {
+        if (has_fast_path && !is_point(&d->centroids.at[i])) {
+            const Centroid *next = d->centroids.at + i;
+            out = put_fast_records(out, &context, &next, d->centroids.at + size);
+            i = (size_t)(next - d->centroids.at);
+            if (i == size) break;
+        }
+        Centroid c = centroid_at(d, i);
+        if (compact && may_be_compact(d, i)) out = put_compact(out, &context, &c, d->centroids.at[i + 1].lo);
+        else out = put_lossless(out, &context, &c);
+    }
+    out = put_bytes(out, checksum(start, (size_t)(out - start)), CHECKSUM_SIZE);
+    ASSERT((size_t)(out - start) + sizeof(uint64_t) <= encoded_bound(d));
+    return (size_t)(out - start);
+}
+
+/* Checks the tag, the version and the checksum. */
 static const char *check_envelope(const uint8_t *data, size_t length) {
-    if (length < 7) return "too short";
+    if (length < PREFIX_SIZE + CHECKSUM_SIZE) return "too short";
     if (data[0] != 't' || data[1] != 'D') return "it does not start with the tag 'tD'";
     uint32_t stored;
-    memcpy(&stored, data + length - 4, 4);
-    if (stored != checksum(data, length - 4)) return "the checksum does not match, so it is damaged or cut short";
+    memcpy(&stored, data + length - CHECKSUM_SIZE, CHECKSUM_SIZE);
+    if (stored != checksum(data, length - CHECKSUM_SIZE))
+        return "the checksum does not match, so it is damaged or cut short";
     if (data[2] > FORMAT_VERSION) return NEWER_FORMAT;
     return data[2] ? NULL : "there is no format version 0";
 }
 
-/* Initialises *d from the fixed fields, and leaves *in after them. */
-static const char *read_header(Source *in, Digest *d, int *flags, size_t *size) {
-    get_bytes(in, 3);
+/* Initialises *d from the fields up to the number of centroids, and leaves *in after them. */
+static const char *read_settings(Reader *in, Digest *d, int *flags, size_t *size) {
+    get_bytes(in, PREFIX_SIZE);
     *flags = (int)get_bytes(in, 1);
-    uint64_t lattice = get_bytes(in, 1), compression = get_varint(in), count = get_varint(in);
+    uint64_t grid_code = get_bytes(in, 1), compression = get_varint(in), count = get_varint(in);
     int scale = *flags & SCALE_BITS;
-    if (in->overrun) return "the header is cut short";
-    if (*flags & ~KNOWN_FLAGS || scale >= SCALE_COUNT || lattice > MAX_DECIMALS + 1) return "unknown flags";
+    if (in->failed) return "the header is cut short";
+    if (*flags & ~KNOWN_FLAGS || scale >= SCALE_COUNT || grid_code > MAX_DECIMALS + 1) return "unknown flags";
     if (compression < MIN_COMPRESSION || compression > MAX_COMPRESSION) return "the compression is out of range";
-    if (count > (uint64_t)(in->end - in->at) / 2) return "it declares more centroids than it holds";
+    if (count > (uint64_t)(in->end - in->at) / MIN_RECORD) return "it declares more centroids than it holds";
     if (count > compression && is_normalized(scale)) return "it has more centroids than its compression allows";
     digest_init(d, (size_t)compression, scale);
-    if (count) d->grain = (Grain){lattice > 0, !(*flags & FRACTIONAL)};
-    for (; lattice > 1 && count; lattice--) d->grain.per_unit *= 10;
+    if (count) {
+        d->resolution = (Resolution){.grid = grid_code > 0, .whole_weights = !(*flags & FRACTIONAL_WEIGHTS)};
+        for (; grid_code > 1; grid_code--) d->resolution.grid *= 10;
+    }
     *size = (size_t)count;
     return NULL;
 }
 
-INLINE const char *read_centroids(Source *source, Digest *d, int flags, size_t size, bool lattice) {
-    Source in = *source;
-    Totals *totals = &d->totals;
-    Grain grain = d->grain;
-    totals->min = get_double(&in);
-    if (!(flags & ENDS_IN_MAX)) totals->max = get_double(&in);
-    totals->sum = flags & ONE_VALUE ? totals->min : get_double(&in);
-    if (!grain.whole) totals->count = get_double(&in);
-    if (!isfinite(totals->min) || snap(grain, totals->min) != totals->min) return "the minimum is not a valid value";
-    if (!reserve(&d->centroids, size)) return OUT_OF_MEMORY;
-
-    Context context = first_context(grain, totals->min);
+/* Reads and checks `size` records, for which the digest must have room, and sums their weights. */
+INLINE const char *read_records(Reader *reader, Digest *d, size_t size, bool on_grid, double *total_out) {
+    /* Local copies can stay in registers. */
+    Reader in = *reader;
+    Context context = first_context(d->resolution, d->totals.min);
+    bool whole_weights = d->resolution.whole_weights;
     double total = 0;
-    for (size_t i = 0; i < size; i++) {
-        if (!lattice && in.at < in.end && (*in.at & 7) == RANGE) {
-            i = (size_t)(get_ranges(&in.at, in.end, &context, d->centroids.at + i, d->centroids.at + size, &total) - d->centroids.at);
-            if (i == size) break;
+    for (Centroid *next = d->centroids.at, *end = next + size; next < end; next++) {
+        if (!on_grid && in.at < in.end && (*in.at & KIND_MASK) == RANGE) {
+            next = get_fast_records(&in.at, in.end, &context, next, end, &total);
+            if (next == end) break;
         }
         double previous = context.end;
-        Centroid c = get_record(&in, &context, lattice);
-        if (in.overrun) return "a centroid is cut short or malformed";
+        Centroid c = get_record(&in, &context, on_grid);
+        if (in.failed) return "a centroid is cut short or malformed";
         if (!(previous <= c.lo && c.lo <= c.mean && c.mean <= c.hi)) return "centroids are out of order or not finite";
         if (!(c.weight > 0)) return "a weight is not positive";
-        if (c.weight == 1 && grain.whole && !is_point(&c)) return "a single sample has a range";
+        if (c.weight == 1 && whole_weights && !is_point(&c)) return "a single sample has a range";
         total += c.weight;
-        assign(&d->centroids.at[i], &c);
+        assign(next, &c);
     }
     d->centroids.size = size;
-    *source = in;
+    *reader = in;
+    *total_out = total;
+    return NULL;
+}
 
-    if (flags & ENDS_IN_MAX) totals->max = context.end;
-    if (grain.whole) totals->count = total;
-    if (!(context.end <= totals->max && isfinite(totals->max))) return "the maximum is not finite or below a centroid";
+/* Reads the totals and the centroids of a digest that is not empty. */
+static const char *read_contents(Reader *in, Digest *d, int flags, size_t size) {
+    Totals *totals = &d->totals;
+    Resolution resolution = d->resolution;
+    totals->min = get_double(in);
+    if (!(flags & OMITS_MAX)) totals->max = get_double(in);
+    totals->sum = flags & OMITS_SUM ? totals->min : get_double(in);
+    if (!resolution.whole_weights) totals->count = get_double(in);
+    if (!isfinite(totals->min) || nearest_value(resolution, totals->min) != totals->min)
+        return "the minimum is not a valid value";
+
+    if (!reserve(&d->centroids, size)) return OUT_OF_MEMORY;
+    double total;
+    const char *problem =
+        resolution.grid ? read_records(in, d, size, true, &total) : read_records(in, d, size, false, &total);
+    if (problem) return problem;
+
+    double last_hi = d->centroids.at[size - 1].hi;
+    if (flags & OMITS_MAX) totals->max = last_hi;
+    if (resolution.whole_weights) totals->count = total;
+    if (!(last_hi <= totals->max && isfinite(totals->max))) return "the maximum is not finite or below a centroid";
+    /* A reader allows more than a writer does, so that what was just within the tolerance is never refused. */
     if (!(totals->count <= MAX_TOTAL && fabs(total - totals->count) <= 5 * COUNT_TOLERANCE * totals->count))
         return "the count does not match the weights";
     if (!sum_is_possible(totals)) return "the sum does not fit the count, minimum and maximum";
-    Grain checked = checked_grain(grain, totals);
-    if (checked.whole != grain.whole || checked.per_unit != grain.per_unit) return "the flags do not fit the data";
-    return finish(d) == OK ? NULL : OUT_OF_MEMORY;
+    Resolution possible = resolution_within(resolution, totals);
+    if (possible.whole_weights != resolution.whole_weights || possible.grid != resolution.grid)
+        return "the flags do not fit the data";
+    return mark_settled(d) == OK ? NULL : OUT_OF_MEMORY;
 }
 
-/* Fills *d, which must own nothing, and owns nothing after an error. The envelope must have been checked. */
+/* Fills *d from bytes that have passed check_envelope. *d must be initialised and hold no memory, and it holds none
+ * after an error. */
 static const char *decode(const uint8_t *data, size_t length, Digest *d) {
-    Source in = {data, data + length - 4, false};
+    Reader in = {.at = data, .end = data + length - CHECKSUM_SIZE};
     int flags;
     size_t size;
-    const char *problem = read_header(&in, d, &flags, &size);
-    if (!problem && size) problem = d->grain.per_unit ? read_centroids(&in, d, flags, size, true) : read_centroids(&in, d, flags, size, false);
+    const char *problem = read_settings(&in, d, &flags, &size);
+    if (!problem && size) problem = read_contents(&in, d, flags, size);
     if (!problem && in.at != in.end) problem = "there are bytes after the last centroid";
     if (problem) digest_free(d);
     return problem;
 }
 
-/* Checks the envelope and reads the settings, without the centroids. */
+/* Checks the envelope, and reads only the settings and the number of centroids. */
 static const char *peek(const uint8_t *data, size_t length, Digest *d, size_t *size) {
-    int flags;
     const char *problem = check_envelope(data, length);
-    return problem ? problem : read_header(&(Source){data, data + length - 4, false}, d, &flags, size);
+    if (problem) return problem;
+    int flags;
+    return read_settings(&(Reader){.at = data, .end = data + length - CHECKSUM_SIZE}, d, &flags, size);
 }

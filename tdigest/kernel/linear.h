@@ -12,8 +12,8 @@ typedef struct {
 
 static void add_corner(Line *line, double rank, double value) {
     size_t i = line->size++;
-    line->ranks[i] = i ? greater(rank, line->ranks[i - 1]) : rank;
-    line->values[i] = i ? greater(value, line->values[i - 1]) : value;
+    line->ranks[i] = i ? max_of(rank, line->ranks[i - 1]) : rank;
+    line->values[i] = i ? max_of(value, line->values[i - 1]) : value;
 }
 
 static void add_step(Line *line, double rank, double value) {
@@ -50,23 +50,23 @@ static bool line_open(Line *line, const Index *index) {
 }
 
 /* Interpolates from one axis to the other, between corners i - 1 and i. This form never falls as x grows. */
-static double along(const double *from, const double *to, size_t i, double x) {
+static double along_line(const double *from, const double *to, size_t i, double x) {
     if (!i || x >= from[i]) return to[i];
-    double half = position(x, from[i - 1], from[i]) * half_span(to[i - 1], to[i]);
+    double half = position_between(x, from[i - 1], from[i]) * half_distance(to[i - 1], to[i]);
     return clamp(to[i - 1] + half + half, to[i - 1], to[i]);
 }
 
 static double linear_quantile(const Line *line, double q) {
     if (q == 1) return line->values[line->size - 1];
     double target = q * line->ranks[line->size - 1];
-    return along(line->ranks, line->values, first_reaching(line->ranks, line->size, target), target);
+    return along_line(line->ranks, line->values, first_reaching(line->ranks, line->size, target), target);
 }
 
 static double linear_cdf(const Line *line, double x, bool mid) {
     size_t last = line->size - 1;
     if (x < line->values[0] || x > line->values[last]) return x > line->values[last];
     size_t i = first_reaching(line->values, line->size, x);
-    double below = along(line->values, line->ranks, i, x), through = below;
+    double below = along_line(line->values, line->ranks, i, x), through = below;
     for (; i <= last && line->values[i] == x; i++) through = line->ranks[i];
     return (mid ? (below + through) / 2 : through) / line->ranks[last];
 }

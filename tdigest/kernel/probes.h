@@ -1,100 +1,138 @@
-/* Probes: trial borders at values that have just arrived. */
+/* Probes: trial borders at values that have just arrived.
+ *
+ * A few values at a time can't show that the data has changed, and a centroid that takes them in forgets where
+ * they fell. So now and then the centroid is first cut at an arriving value, and a pinned point is put there. From
+ * then on, the weight that arrives on each side is counted exactly. If the data follows the curve, the probe is
+ * dropped after a while and its pieces join again with nothing lost. If not, compression finds the misfit and
+ * keeps the border. A value that arrives again lands on the probe, which makes it a pinned tie.
+ *
+ * The stored form has no mark for probes. A probe is any pinned point that is too light to be a tie. */
 #pragma once
 
-#include "fold.h"
+#include "merge.h"
 
-#define PROBE_SPACING 0.1
-#define EDGE_BOOST 16
+/* A probe is due each time the total grows by this share of total / compression, which is 0.05% by default. About
+ * that much of a new mode is misplaced before a probe lands in it. Halving it gains little, and costs time. */
+#define PROBE_INTERVAL 0.1
 
-INLINE size_t probe_allowance(size_t compression) { return (size_t)(compression / 12); }
+/* But at most one sample in this many gets one. A probe then lasts about 100 samples even in a small digest,
+ * which is long enough for a tie with a share of 1% to come again. */
+#define MIN_SAMPLES_PER_PROBE 6
 
-/* SplitMix64, as a number in [0, 1). */
-INLINE double next_random(uint64_t *state) {
-    uint64_t bits = *state += 0x9E3779B97F4A7C15u;
-    bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9u;
-    bits = (bits ^ bits >> 27) * 0x94D049BB133111EBu;
-    return (double)(int64_t)((bits ^ bits >> 31) >> 11) * 0x1p-53;
-}
+/* Weight that piles up at the very end of a centroid is misplaced the furthest, and the flank of a narrow mode
+ * does just that. Within EDGE_ZONE of an end, the odds of a probe rise as 1 / distance, up to MAX_EDGE_BOOST. */
+#define EDGE_ZONE 0.1
+#define MAX_EDGE_BOOST 16
 
-INLINE bool is_probe(const List *list, size_t i, Grain grain, double unit) {
+/* A probe borrows one sample from the centroid that it cuts, so very light centroids get none. */
+#define MIN_PROBED_SAMPLES 12
+
+/* Each probe costs two centroids. With 10 in place of the default 16, some modes are lost before they show. */
+INLINE size_t max_probes(size_t compression) { return compression / 12; }
+
+/* A new probe weighs two samples: the borrowed one and the one that arrived. A third makes it a tie. On a grid,
+ * every value has some weight, so a tie must also have twice the usual weight. */
+INLINE bool is_probe(const CentroidList *list, size_t i, Resolution resolution, double unit) {
     const Centroid *c = &list->at[i];
     if (!c->pinned || !i || i + 1 == list->size) return false;
-    double ordinary = grain.per_unit ? (c[-1].weight + c[1].weight) / ((c[1].hi - c[-1].lo) * grain.per_unit) : 0;
-    return c->weight < 3 * unit + 2 * ordinary;
+    double usual = resolution.grid ? (c[-1].weight + c[1].weight) / ((c[1].hi - c[-1].lo) * resolution.grid) : 0;
+    return c->weight < 3 * unit + 2 * usual;
 }
 
-static double promise(const Centroid *probe, Grain grain, double unit) {
+/* Misfits at a probe are measured in sqrt(samples on its two sides). Only the samples since it was placed add to
+ * the misfit, so chance gives about PROBE_NOISE. Beyond CONFIRMED_MISFIT, the border stays without the probe. */
+#define PROBE_NOISE 0.1
+#define CONFIRMED_MISFIT 1.5
+
+/* A promising probe lives at most this many times longer, so that lucky ones can't hold all the places. */
+#define MAX_PROBE_BONUS 16
+
+/* The odds that a probe survives, relative to one that has found nothing. A slow change needs a long-lived probe. */
+static double survival_odds(const Centroid *probe, Resolution resolution, double unit) {
     Centroid all = join_run(probe - 1, 3);
-    Curve curve = fit(&all, grain);
-    double below = all.weight * share_below(&curve, widen(&curve, locate(&curve, probe->mean)));
-    double z = fabs(probe[-1].weight + probe->weight / 2 - below) / (sqrt(all.weight) * sqrt(unit));
-    if (!(z < 1.5)) return 1;
-    z /= 0.1;
-    return 1 + lesser(z * z, 16);
+    Curve curve = fit_curve(&all, resolution);
+    double expected = all.weight * share_below(&curve, t_at(&curve, position_of(&curve, probe->mean)));
+    double misfit = fabs(probe[-1].weight + probe->weight / 2 - expected) / (sqrt(all.weight) * sqrt(unit));
+    if (!(misfit < CONFIRMED_MISFIT)) return 1;
+    misfit /= PROBE_NOISE;
+    return 1 + min_of(misfit * misfit, MAX_PROBE_BONUS);
 }
 
+/* Places the probes that are due for one addition. The caller offers it `candidates` of the arriving values. */
 typedef struct {
-    List *host;
-    Grain grain;
+    CentroidList *target;
+    Resolution resolution;
     double unit;
     uint64_t random;
-    size_t candidates, room;
+    size_t candidates;
+    size_t room; /* How many more probes it may place. */
 } Prober;
 
-static Prober start_probing(List *host, Grain grain, size_t compression, double total, double incoming) {
-    Prober prober = {host, grain, 0, ordinal(total), 0, probe_allowance(compression)};
-    double due = lesser(incoming / total * (double)compression / PROBE_SPACING, (double)prober.room * 0.5);
-    prober.unit = grain.whole ? 1 : lightest(host);
-    due = lesser(due, incoming / prober.unit / 6);
-    prober.candidates = (size_t)(due * EDGE_BOOST + next_random(&prober.random));
+/* `total` includes `added`. */
+static Prober start_probing(CentroidList *target, Resolution resolution, size_t compression, double total,
+                            double added) {
+    Prober prober = {
+        .target = target,
+        .resolution = resolution,
+        .unit = sample_weight(target, resolution),
+        .random = ordinal(total),
+        .room = max_probes(compression),
+    };
+    /* Half of the room is left for the extra probes near the ends of centroids. */
+    double due = min_of(added / total * (double)compression / PROBE_INTERVAL, (double)prober.room * 0.5);
+    due = min_of(due, added / prober.unit / MIN_SAMPLES_PER_PROBE);
+    prober.candidates = (size_t)(due * MAX_EDGE_BOOST + next_random(&prober.random));
     return prober;
 }
 
-static void offer_probe(Prober *prober, double x) {
-    List *host = prober->host;
-    Grain grain = prober->grain;
-    size_t low = 0, high = host->size;
-    while (low < high) {
-        size_t middle = (low + high) / 2;
-        if (host->at[middle].hi < x) low = middle + 1;
-        else high = middle;
-    }
-    if (!prober->room || low == host->size) return;
-    if (low && x < host->at[low].lo && x <= reach(host, low - 1, grain)) low--;
-    Centroid right = host->at[low], left;
-    right.hi = greater(right.hi, x);
-    if (x < right.lo || is_point(&right) || right.weight < 12 * prober->unit) return;
-    Curve curve = fit(&right, grain);
-    double at = locate(&curve, x), edge = lesser(at, 1 - at);
-    if (next_random(&prober->random) * EDGE_BOOST > greater(1, 0.1 / edge)) return;
-
-    left = take(&right, grain, just_below(grain, x));
-    Centroid probe = take(&right, grain, x);
+/* Replaces centroid i with a probe at x and the pieces on its sides. `right` is that centroid, stretched to hold x.
+ * Nothing changes if the pieces would be unsound or memory runs out. */
+static void place_probe(Prober *prober, size_t i, Centroid right, double x) {
+    CentroidList *target = prober->target;
+    Centroid left = take_up_to(&right, prober->resolution, previous_value(prober->resolution, x));
+    Centroid probe = take_up_to(&right, prober->resolution, x);
     if (!probe.weight) {
+        /* The curve puts no weight at x itself, so one sample moves there from the heavier side. */
         probe = point(x, prober->unit);
-        Centroid *donor = left.weight > right.weight ? &left : &right;
-        donor->weight -= probe.weight;
-        donor->mean += (donor->mean - x) * (probe.weight / donor->weight);
-        if (!(donor->weight > prober->unit && donor->lo < donor->mean && donor->mean < donor->hi)) return;
+        Centroid *lender = left.weight > right.weight ? &left : &right;
+        lender->weight -= probe.weight;
+        lender->mean += (lender->mean - x) * (probe.weight / lender->weight);
+        if (!(lender->weight > prober->unit && lender->lo < lender->mean && lender->mean < lender->hi)) return;
     }
-    if (!reserve(host, host->size + 2 * prober->room)) {
-        host->failed = false;
-        return;
-    }
+    if (!try_reserve(target, target->size + 2 * prober->room)) return;
     probe.pinned = true;
-    size_t added = (left.weight > 0) + (right.weight > 0);
-    Centroid *slot = &host->at[low];
-    memmove(slot + 1 + added, slot + 1, (host->size - low - 1) * sizeof(Centroid));
+    size_t extra = (left.weight > 0) + (right.weight > 0);
+    Centroid *slot = &target->at[i];
+    memmove(slot + 1 + extra, slot + 1, (target->size - i - 1) * sizeof(Centroid));
     if (left.weight > 0) *slot++ = left;
     *slot++ = probe;
     if (right.weight > 0) *slot = right;
-    host->size += added;
+    target->size += extra;
     prober->room--;
 }
 
-/* Offers values of a guest, drawn by weight. */
-static void offer_centroids(Prober *prober, const List *guest, double step, double *skip) {
-    for (const Centroid *c = guest->at; c < guest->at + guest->size; c++)
-        for (*skip -= c->weight; *skip < 0; *skip += step)
-            offer_probe(prober, snap(prober->grain, blend(c->lo, c->hi, next_random(&prober->random))));
+/* Takes one candidate in MAX_EDGE_BOOST from the middle of a centroid, and every one from its very ends. */
+static void offer_value(Prober *prober, double x) {
+    const CentroidList *target = prober->target;
+    size_t i = first_ending_from(target, x);
+    if (!prober->room || i == target->size) return;
+    if (i && x < target->at[i].lo && x <= upper_border(target, i - 1, prober->resolution)) i--;
+    Centroid c = target->at[i];
+    c.hi = max_of(c.hi, x);
+    if (x < c.lo || is_point(&c) || c.weight < MIN_PROBED_SAMPLES * prober->unit) return;
+    Curve curve = fit_curve(&c, prober->resolution);
+    double position = position_of(&curve, x), from_edge = min_of(position, 1 - position);
+    if (next_random(&prober->random) * MAX_EDGE_BOOST > max_of(1, EDGE_ZONE / from_edge)) return;
+    place_probe(prober, i, c, x);
+}
+
+/* Offers a value from the incoming centroids at every `interval` of their weight. *until_next is the weight to
+ * pass first, and carries over to the next list. */
+static void offer_centroids(Prober *prober, const CentroidList *incoming, double interval, double *until_next) {
+    for (const Centroid *c = incoming->at; c < incoming->at + incoming->size; c++) {
+        for (*until_next -= c->weight; *until_next < 0; *until_next += interval) {
+            double x = interpolate(c->lo, c->hi, next_random(&prober->random));
+            offer_value(prober, nearest_value(prober->resolution, x));
+        }
+    }
 }

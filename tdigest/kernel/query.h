@@ -1,4 +1,4 @@
-/* Answers from a settled, non-empty digest. */
+/* Quantiles, the CDF and trimmed means of a settled digest that is not empty. */
 #pragma once
 
 #include "digest.h"
@@ -6,38 +6,40 @@
 typedef struct {
     const Digest *digest;
     size_t size;
-    double *ranks; /* ranks[i] is the weight before centroid i, and ranks[size] the total */
+    double *ranks; /* ranks[i] is the weight before centroid i, and ranks[size] is the total. */
 } Index;
 
+/* `ranks` must have room for centroid_count(d) + 1 numbers. */
 static void index_fill(Index *index, const Digest *d, double *ranks) {
-    *index = (Index){d, centroid_count(d), ranks};
+    ASSERT(d->settled && d->totals.count > 0);
+    *index = (Index){.digest = d, .size = centroid_count(d), .ranks = ranks};
     const Centroid *c = d->centroids.at;
     double rank = ranks[0] = 0;
     size_t i = 0;
-    for (; d->grain.whole && i + 4 <= d->centroids.size; i += 4) {
+    /* Whole weights add up exactly in any order, so four are summed while the running total is still on its way. */
+    for (; d->resolution.whole_weights && i + 4 <= d->centroids.size; i += 4) {
         double two = c[i].weight + c[i + 1].weight, three = two + c[i + 2].weight;
-        ranks[i + 1] = rank + c[i].weight, ranks[i + 2] = rank + two, ranks[i + 3] = rank + three;
+        ranks[i + 1] = rank + c[i].weight;
+        ranks[i + 2] = rank + two;
+        ranks[i + 3] = rank + three;
         ranks[i + 4] = rank += three + c[i + 3].weight;
     }
     for (; i < index->size; i++) ranks[i + 1] = rank += centroid_at(d, i).weight;
 }
 
+/* As index_fill, but it allocates index->ranks, which the caller frees. Returns false when memory runs out. */
 static bool index_open(Index *index, const Digest *d) {
     index->ranks = malloc((centroid_count(d) + 1) * sizeof(double));
     if (index->ranks) index_fill(index, d, index->ranks);
     return index->ranks != NULL;
 }
 
-/* The first of `size` ascending numbers that is at least x, or the last. */
-static size_t first_reaching(const double *numbers, size_t size, double x) {
-    size_t low = 0;
-    for (; size > 1; size -= size / 2) low += numbers[low + size / 2 - 1] < x ? size / 2 : 0;
-    return low;
-}
+/* The index of the first of `size` ascending numbers that is at least x, or else of the last. */
+static size_t first_reaching(const double *numbers, size_t size, double x) { return count_below(numbers, size - 1, x); }
 
 static Curve curve_at(const Digest *d, size_t i) {
-    Curve curve = fit(&d->centroids.at[i], d->grain);
-    if (i && i + 1 < d->centroids.size) fit_bend(&curve, &d->centroids.at[i]);
+    Curve curve = fit_curve(&d->centroids.at[i], d->resolution);
+    if (i && i + 1 < d->centroids.size) fit_curvature(&curve, &d->centroids.at[i]);
     return curve;
 }
 
@@ -54,111 +56,124 @@ static double rank_of(const Index *index, double x) {
     }
     if (low == index->size || x < centroid_at(d, low).lo) return index->ranks[low];
     Curve curve = curve_at(d, low);
-    return index->ranks[low] + divide(&d->centroids.at[low], &curve, d->grain, at_most(d->grain, x)).count;
+    Division at = divide(&d->centroids.at[low], &curve, d->resolution, value_at_most(d->resolution, x));
+    return index->ranks[low] + at.weight;
 }
 
+/* With `mid`, half of the weight at x itself counts. */
 static double curve_cdf(const Index *index, double x, bool mid) {
     double rank = rank_of(index, x);
     if (mid && isfinite(x)) rank = (rank + rank_of(index, from_ordinal(ordinal(x + 0.0) - 1))) / 2;
     return rank / index->ranks[index->size];
 }
 
+/* The answers that a mixed centroid can give, numbered from 0 at lo to `last` at hi. They are its grid values, or
+ * without a grid, even steps that are far finer than the curve is accurate. */
 typedef struct {
-    double steps, per_unit, first;
+    double last;
+    double grid, first_grid_number;
     bool logarithmic;
-} Grid;
+} Answers;
 
-INLINE Grid grid_over(const Centroid *c, const Curve *curve, Grain grain) {
-    if (!grain.per_unit) return (Grid){0x1p30, 0, 0, curve->logarithmic};
-    return (Grid){cell_of(grain, c->hi) - cell_of(grain, c->lo), grain.per_unit, cell_of(grain, c->lo), false};
+#define ANSWER_STEPS 0x1p30
+
+INLINE Answers answers_in(const Centroid *c, const Curve *curve, Resolution resolution) {
+    if (!resolution.grid) return (Answers){.last = ANSWER_STEPS, .logarithmic = curve->logarithmic};
+    double first = grid_number(resolution, c->lo);
+    double last = grid_number(resolution, c->hi);
+    return (Answers){.last = last - first, .grid = resolution.grid, .first_grid_number = first};
 }
 
-INLINE double grid_value(const Grid *grid, const Centroid *c, double k) {
-    if (grid->per_unit) return (grid->first + k) / grid->per_unit;
-    if (grid->logarithmic) return from_ordinal(ordinal(c->lo) + (uint64_t)((double)(ordinal(c->hi) - ordinal(c->lo)) * (k * 0x1p-30)));
-    double half = half_span(c->lo, c->hi) * (k * 0x1p-30);
-    return lesser(c->lo + half + half, c->hi);
+/* This never falls as the number grows. */
+INLINE double answer_at(const Answers *answers, const Centroid *c, double number) {
+    if (answers->grid) return (answers->first_grid_number + number) / answers->grid;
+    double position = number * (1 / ANSWER_STEPS);
+    /* The ordinals of doubles are close to their logarithms, and need no library call. */
+    if (answers->logarithmic)
+        return from_ordinal(ordinal(c->lo) + (uint64_t)((double)(ordinal(c->hi) - ordinal(c->lo)) * position));
+    double half = half_width(c) * position;
+    return min_of(c->lo + half + half, c->hi);
 }
 
-INLINE double position_of_share(const Curve *curve, double share) {
-    double a = curve->tilt, b = curve->bend, t = share;
-    if (curve->power) {
-        t = a > 0 ? 1 - pow(1 - share, 1 / curve->power) : pow(share, 1 / curve->power);
-    } else {
-        t -= t * (1 - t) * (a + (b - a * a) * (1 - 2 * t));
-        for (int step = 0; step < 5; step++) {
-            double both = t * (1 - t), side = 1 - 2 * t;
-            double correction = (t + both * (a + b * side) - share) / (1 + a * side + b * (1 - 6 * both));
-            t -= correction;
-            if (fabs(correction) < 3e-5) break;
-        }
-    }
-    return clamp((t - curve->margin / 2) * (1 / (1 - curve->margin)) - curve->cell / 2, 0, 1);
-}
+/* The guess and its neighbour usually settle the matter. After one more neighbour, the search turns to bisection. */
+#define TRIES_NEAR_GUESS 3
 
-/* The least value whose rank reaches q of the total. Bisecting the CDF makes the two agree, and keeps the
- * answers in order whatever the rounding. */
+/* The least answer whose rank reaches q of the total. It is defined by the CDF, and the curve's inverse only says
+ * where to look. So the two agree, and the answers stay in order, whatever the rounding. */
 static double curve_quantile(const Index *index, double q) {
     const Digest *d = index->digest;
+    bool whole_weights = d->resolution.whole_weights;
     if (q == 0) return d->totals.min;
     if (q == 1) return d->totals.max;
-    double target = q * index->ranks[index->size];
-    size_t i = first_reaching(index->ranks + 1, index->size, target);
+    double rank = q * index->ranks[index->size];
+    size_t i = first_reaching(index->ranks + 1, index->size, rank);
     Centroid c = centroid_at(d, i);
     if (is_point(&c)) return c.mean;
-    Curve curve = curve_at(d, i);
-    double before = index->ranks[i];
     /* The last sample is known to sit at hi. */
-    if (d->grain.whole && target > index->ranks[i + 1] - 1) return c.hi;
-    Grid grid = grid_over(&c, &curve, d->grain);
-    double wanted = d->grain.whole ? whole_above(target - before) - 0.5 : target - before;
-    double guess = whole_above(position_of_share(&curve, wanted / c.weight) * grid.steps);
-    /* The answer's number is in low + 1..high. */
-    double low = -1, high = grid.steps, answer = c.hi;
-    for (int tries = 0; high - low > 1; tries++) {
-        double k = clamp(tries < 3 ? guess : whole_below((low + high) / 2), low + 1, high - 1), x = grid_value(&grid, &c, k);
-        if (x >= c.hi || before + divide(&c, &curve, d->grain, x).count >= target) high = k, answer = x;
-        else low = k;
+    if (whole_weights && rank > index->ranks[i + 1] - 1) return c.hi;
+
+    Curve curve = curve_at(d, i);
+    Answers answers = answers_in(&c, &curve, d->resolution);
+    /* divide rounds to whole samples, so it reaches a count half a sample early. */
+    double before = index->ranks[i], wanted = whole_weights ? round_up(rank - before) - 0.5 : rank - before;
+    double guess = round_up(position_with_share(&curve, wanted / c.weight) * answers.last);
+    double too_low = -1, enough = answers.last, answer = c.hi;
+    for (int tries = 0; enough - too_low > 1; tries++) {
+        double number = tries < TRIES_NEAR_GUESS ? guess : round_down((too_low + enough) / 2);
+        number = clamp(number, too_low + 1, enough - 1);
+        double x = answer_at(&answers, &c, number);
+        if (x >= c.hi || before + divide(&c, &curve, d->resolution, x).weight >= rank) {
+            enough = number;
+            answer = x;
+        } else {
+            too_low = number;
+        }
     }
+    ASSERT(c.lo <= answer && answer <= c.hi);
     return answer;
 }
 
-/* The sum of positions in lo..hi over the lowest `share` of a unit of weight. */
-static double positions_up_to(const Curve *curve, double share) {
-    if (share <= 0 || share >= 1) return share <= 0 ? 0 : curve->centre;
+/* The sum of positions over the lowest `share` of a unit of weight, on a linear curve. */
+static double sum_of_positions_up_to(const Curve *curve, double share) {
+    if (share <= 0 || share >= 1) return share <= 0 ? 0 : curve->mean;
+    /* Bisection finds t to twelve digits. */
     double t = 0.5;
     for (double step = 0.25; step > 0x1p-40; step /= 2) t += share_below(curve, t) < share ? step : -step;
-    return positions_below(curve, 1, share, t, share_below(curve, t));
+    return sum_of_positions_below(curve, 1, share, t, share_below(curve, t));
 }
 
-static Centroid part_between(Centroid c, Grain grain, double from, double to) {
-    take(&c, grain, just_below(grain, from));
-    Centroid part = take(&c, grain, to);
+/* The part of c from one possible value to another, or an empty point at the second. */
+static Centroid part_between(Centroid c, Resolution resolution, double from, double to) {
+    take_up_to(&c, resolution, previous_value(resolution, from));
+    Centroid part = take_up_to(&c, resolution, to);
     return part.weight ? part : point(to, 0);
 }
 
 /* The mean of the weight between two quantiles. */
 static double trimmed_mean(const Index *index, double low, double high) {
     const Digest *d = index->digest;
-    double from = low * index->ranks[index->size], to = high * index->ranks[index->size];
+    double total = index->ranks[index->size], from = low * total, to = high * total;
     Centroid kept = {0};
     for (size_t i = 0; i < index->size; i++) {
+        /* The weight from `start` to `end` within c counts. */
         Centroid c = centroid_at(d, i);
-        double start = greater(from - index->ranks[i], 0);
+        double start = max_of(from - index->ranks[i], 0);
         double end = to >= index->ranks[i + 1] ? c.weight : to - index->ranks[i];
         if (end <= start) continue;
         if (!is_point(&c) && end - start < c.weight) {
             Curve curve = curve_at(d, i);
             if (curve.logarithmic) {
-                double total = index->ranks[index->size];
-                c = part_between(c, d->grain, start ? curve_quantile(index, low) : c.lo, curve_quantile(index, lesser((index->ranks[i] + end) / total, 1)));
+                double first = start ? curve_quantile(index, low) : c.lo;
+                double last = curve_quantile(index, min_of((index->ranks[i] + end) / total, 1));
+                c = part_between(c, d->resolution, first, last);
             } else {
-                double sum = positions_up_to(&curve, end / c.weight) - positions_up_to(&curve, start / c.weight);
-                c.mean = blend(c.lo, c.hi, clamp(sum * c.weight / (end - start), 0, 1));
+                double sum =
+                    sum_of_positions_up_to(&curve, end / c.weight) - sum_of_positions_up_to(&curve, start / c.weight);
+                c.mean = interpolate(c.lo, c.hi, clamp(sum * c.weight / (end - start), 0, 1));
             }
         }
         c.weight = end - start;
-        gather(&kept, &c);
+        join_maybe_empty(&kept, &c);
     }
     return kept.weight ? kept.mean : curve_quantile(index, high);
 }

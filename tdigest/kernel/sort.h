@@ -1,13 +1,16 @@
-/* NumPy's vectorised sorts, called directly: unlike ndarray.sort, that keeps the GIL. */
+/* Sorting with NumPy's vectorised routines. They are called as C functions, so the GIL is neither needed nor
+ * released. */
 #pragma once
 
 #include <numpy/arrayobject.h>
 
 #include "centroid.h"
 
+/* Both are set once by find_sorts, and only read after that. If NumPy has none, qsort stands in. */
 static PyArray_SortFunc *numpy_sort;
 static PyArray_ArgSortFunc *numpy_argsort;
 
+/* Call this once, with the GIL, after import_array. */
 static void find_sorts(void) {
     PyArray_Descr *float64 = PyArray_DescrFromType(NPY_DOUBLE);
     numpy_sort = PyDataType_GetArrFuncs(float64)->sort[NPY_QUICKSORT];
@@ -15,22 +18,26 @@ static void find_sorts(void) {
     Py_DECREF(float64);
 }
 
-/* Also orders samples, whose first member is the value. */
+/* This also orders samples, whose first member is the value. */
 static int compare_values(const void *a, const void *b) {
     double x = *(const double *)a, y = *(const double *)b;
     return (x > y) - (x < y);
 }
 
+/* For a handful of values, an insertion sort is done before NumPy's has set up its vectors. */
+#define MAX_INSERTION_SORT 8
+
 static void sort_values(double *values, size_t size) {
-    if (size <= 8) {
+    if (size <= MAX_INSERTION_SORT) {
         for (size_t i = 1; i < size; i++) {
             double x = values[i];
             size_t j = i;
             for (; j && values[j - 1] > x; j--) values[j] = values[j - 1];
             values[j] = x;
         }
-    } else if ((!numpy_sort || numpy_sort(values, (npy_intp)size, NULL) < 0))
+    } else if (!numpy_sort || numpy_sort(values, (npy_intp)size, NULL) < 0) {
         qsort(values, size, sizeof *values, compare_values);
+    }
 }
 
 /* Returns whether the values were in order or in reverse order. If so, they now ascend. */
