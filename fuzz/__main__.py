@@ -1,4 +1,6 @@
-"""Builds the compiled modules with AddressSanitizer and UBSan in a temporary copy, and fuzzes them there.
+"""Makes a debug build in a temporary copy, and fuzzes it there.
+
+The build has AddressSanitizer, UBSan, and the kernel's checks of its own invariants (tdigest/kernel/debug.h).
 
 python -m fuzz [--seconds 120] [--seed N] [TARGET ...]
 """
@@ -34,13 +36,15 @@ def build(copy):
     # Line numbers in reports, and an optimisation level that compiles quickly.
     script = (ROOT / "setup.py").read_text().replace('"-O3"', '"-O1"').replace('"-g0"', '"-g"')
     (copy / "setup.py").write_text(script.replace("setup(ext_modules", "setup(packages=[], ext_modules"))
-    env = os.environ | {"CC": "gcc", "CFLAGS": SANITIZERS, "LDFLAGS": SANITIZERS}
+    env = os.environ | {"CC": "gcc", "CFLAGS": f"{SANITIZERS} -DTDIGEST_DEBUG", "LDFLAGS": SANITIZERS}
     subprocess.run(
         [sys.executable, "setup.py", "-q", "build_ext", "--inplace"], cwd=copy, env=env, check=True
     )
     modules = [module for package in ("tdigest", "app") for module in (copy / package).rglob("*.so")]
     if not modules or not all(b"__asan_report" in module.read_bytes() for module in modules):
         sys.exit("the build did not instrument every module")
+    if b"tdigest invariant failed" not in next((copy / "tdigest").glob("_digest.*.so")).read_bytes():
+        sys.exit("the build does not check the kernel's invariants")
 
 
 def main():
@@ -62,7 +66,7 @@ def main():
     }
     failed = False
     with tempfile.TemporaryDirectory(prefix="ogive-fuzz-") as folder:
-        print("building with sanitizers", flush=True)
+        print("building with sanitizers and invariant checks", flush=True)
         build(Path(folder))
         for target in targets:
             progress = Path(folder) / f"{target}.seed"

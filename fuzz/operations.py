@@ -87,7 +87,7 @@ def merge(random, digest, model, pool):
 
 def merge_many(random, digest, model, pool):
     parts = [digest]
-    for _ in range(random.integers(20)):
+    for _ in range(random.integers(pick(random, [20, 20, 20, 200]))):
         other, other_model = pick(random, pool)
         parts.append(other)
         model = model.plus(other_model)
@@ -96,6 +96,17 @@ def merge_many(random, digest, model, pool):
         return TDigest.merge_all(iter(parts), compression), model
     blobs = [part.to_bytes(compact=random.random() < 0.5) for part in parts]
     return TDigest.merge_serialized(blobs, compression), model
+
+
+def top_up(random, digest, model, _):
+    """Many small additions to a stored digest, which is when it places and drops probes."""
+    values = some_values(random, 1000)
+    if digest.count and random.random() < 0.5:
+        values = digest.quantile(np.clip(random.normal(random.random(), 0.01, len(values)), 0, 1))
+    for part in np.array_split(values, 25):
+        digest.update(part)
+        digest = TDigest.from_bytes(digest.to_bytes(compact=random.random() < 0.2))
+    return digest, model.fed(values, None)
 
 
 def duplicate(random, digest, model, _):
@@ -125,6 +136,7 @@ OPERATIONS = [
     reentrant_update,
     merge,
     merge_many,
+    top_up,
     duplicate,
     export,
     start_over,

@@ -55,6 +55,11 @@ def _merge_datasketches(digests, setting):
     return merged
 
 
+def _update_pytdigest(digest, values):
+    """Under NumPy 2.4 it fails on an array of one value."""
+    digest.update(float(values[0]) if len(values) == 1 else values)
+
+
 def _pytdigest_centroids(digest):
     digest.force_merge()
     return len(digest.get_centroids())
@@ -98,7 +103,7 @@ PEERS = [
     Contender(
         "pytdigest",
         pytdigest.TDigest,
-        pytdigest.TDigest.update,
+        _update_pytdigest,
         "update",
         lambda digest, qs: digest.inverse_cdf(np.asarray(qs)),
         _pytdigest_centroids,
