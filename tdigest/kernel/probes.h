@@ -30,13 +30,27 @@
 /* Each probe costs two centroids. With 10 in place of the default 16, some modes are lost before they show. */
 INLINE size_t max_probes(size_t compression) { return compression / 12; }
 
+/* `unit` is too low when every sample weighs, say, 10, or when cuts have left slivers of fractional weight. The
+ * outermost centroids are single samples, so they show the true weight. Several are read, since some may be ties. */
+#define OUTER_CENTROIDS 4
+
+static double outer_sample_weight(const CentroidList *list, double unit) {
+    double least = INFINITY;
+    for (size_t i = 0; i < OUTER_CENTROIDS && i < list->size; i++) {
+        const Centroid *low = &list->at[i], *high = &list->at[list->size - 1 - i];
+        if (!is_point(low) || !is_point(high)) return unit;
+        least = min_of(least, min_of(low->weight, high->weight));
+    }
+    return least;
+}
+
 /* A new probe weighs two samples: the borrowed one and the one that arrived. A third makes it a tie. On a grid,
  * every value has some weight, so a tie must also have twice the usual weight. */
 INLINE bool is_probe(const CentroidList *list, size_t i, Resolution resolution, double unit) {
     const Centroid *c = &list->at[i];
     if (!c->pinned || !i || i + 1 == list->size) return false;
     double usual = resolution.grid ? (c[-1].weight + c[1].weight) / ((c[1].hi - c[-1].lo) * resolution.grid) : 0;
-    return c->weight < 3 * unit + 2 * usual;
+    return c->weight < 3 * outer_sample_weight(list, unit) + 2 * usual;
 }
 
 /* Misfits at a probe are measured in sqrt(samples on its two sides). Only the samples since it was placed add to

@@ -35,6 +35,16 @@ def test_a_narrow_mode_that_arrives_late_without_any_merge(weight):
     assert worst_rank_error(stream.values, digest.quantile(QUANTILES)) < 0.005
 
 
+@pytest.mark.parametrize("weight", [10, 1 / 0.3])
+def test_probes_are_told_from_ties_when_samples_are_weighted(weight):
+    stream = CASES["a wider mode appears"](np.random.default_rng(1), 40_000)
+    digest = digest_of(stream.before, np.full(len(stream.before), weight))
+    for part in np.array_split(stream.after, len(stream.after) // 15):
+        digest = stored(digest)
+        digest.update(part, np.full(len(part), weight))
+    assert worst_rank_error(stream.values, digest.quantile(QUANTILES)) < 0.003
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_tie_that_arrives_one_value_at_a_time_is_returned_exactly(seed):
     rng = np.random.default_rng(seed)
