@@ -1,5 +1,7 @@
 """Durations, missing values, times in several parts, and rows that can't be read."""
 
+from datetime import datetime, timedelta, timezone
+
 import pytest
 
 from tests.table.logs import T
@@ -94,6 +96,19 @@ def test_other_words_and_numbers_for_no_value():
 )
 def test_times_in_several_columns(body, column):
     assert samples(body, time_column=column) == [("m", 1, 1, T + 7)]
+
+
+@pytest.mark.parametrize("form", ["%d/%b/%Y:%H:%M:%S %z", "%Y-%m-%dT%H:%M:%S%z"])
+def test_a_time_each_second_across_minutes_and_zones(form):
+    times = [T + second for second in (*range(55, 130), 3, 3, 86_400)]
+    zones = [timezone(timedelta(hours=number // 40)) for number in range(len(times))]
+    rows = [
+        f"{datetime.fromtimestamp(time, zone):{form}},{n}"
+        for n, (time, zone) in enumerate(zip(times, zones, strict=True))
+    ]
+    body, options = "\n".join(["t,ms", *rows]), {"time_column": "t", "column": "ms"}
+    assert [sample[3] for sample in samples(body, **options)] == times
+    assert refusal(body.replace("10:01:07", "10:01:77"), **options).startswith("row 14, column 't'")
 
 
 def test_a_duration_beside_a_date_is_not_its_time_of_day():

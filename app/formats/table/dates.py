@@ -33,7 +33,9 @@ _CLOCK = re.compile(
     r"(?: ?(Z|UTC?|[A-Z]{1,3}T|MSK)\b| \(.*\))?",
     re.ASCII,
 )
-_ACCESS_LOG_TIME = re.compile(r"(\[?\d\d/\w{3}/\d{4}:\d\d:\d\d):([0-5]\d)((?: [-+]\d{4})?\]?)", re.ASCII)
+_LOG_TIME = re.compile(
+    r"(?:\[?\d\d/\w{3}/\d{4}:|\d{4}-\d\d-\d\d[T ])\d\d:\d\d:(\d\d)(?: ?[-+]\d\d:?\d\d|Z)?\]?", re.ASCII
+)
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+ ])(\d\d?)(?::?([0-5]\d))?", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.ASCII)
 _CJK_DATE = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
@@ -107,7 +109,6 @@ class Dates:
         self._because = options.spell("date_order", options.date_order)
         self._this_year = datetime.fromtimestamp(now + 86400, UTC).year
         self._days: dict[str, datetime] = {}
-        self._minutes: dict[tuple[str, str], float] = {}
         self.assumed_utc = False
 
     def given_start(self) -> float | None:
@@ -150,18 +151,30 @@ class Dates:
                 if numbers.min() >= EARLIEST_UNIX:
                     return _from_unix(numbers)
         self._days.clear()
-        self._minutes.clear()
-        parse = self._parse_by_minute if cells and _ACCESS_LOG_TIME.fullmatch(cells[0]) else self._parse
-        return np.array(parse_each(cells, parse), np.float64)
+        if (seconds := self._read_by_minute(cells, text)) is not None:
+            return seconds
+        return np.array(parse_each(cells, self._parse), np.float64)
 
-    def _parse_by_minute(self, cell: str) -> float:
-        """An access log has a new time each second, and the general way takes ten times as long."""
-        if found := _ACCESS_LOG_TIME.fullmatch(cell):
-            minute, second, zone = found.groups()
-            if (minute, zone) not in self._minutes:
-                self._minutes[minute, zone] = self._parse(cell) - int(second)
-            return self._minutes[minute, zone] + int(second)
-        return self._parse(cell)
+    def _read_by_minute(self, cells: list[str], text: str) -> NDArray[np.float64] | None:
+        """A log has a new time each second. Of cells that differ only in their seconds, parse the first."""
+        found = _LOG_TIME.fullmatch(cells[0]) if cells and text.isascii() else None
+        if not found or len(set(map(len, cells))) > 1:
+            return None
+        rows = np.frombuffer(text.encode(), np.uint8).reshape(len(cells), -1)
+        tens, ones = (rows[:, slice(*found.span(1))] - np.uint8(ord("0"))).T
+        rest = np.delete(rows, slice(*found.span(1)), axis=1)
+        starts = np.flatnonzero(np.append(True, (rest[1:] != rest[:-1]).any(axis=1)))
+        firsts = [cells[start] for start in starts.tolist()]
+        spans = {other and other.span(1) for other in map(_LOG_TIME.fullmatch, firsts)}
+        if tens.max() > 5 or ones.max() > 9 or spans != {found.span(1)}:
+            return None
+        seconds = tens * 10.0 + ones
+        try:
+            minutes = np.array(parse_each(firsts, self._parse)) - seconds[starts]
+        except BadCell:
+            return None  # the general way names the right row
+        times: NDArray[np.float64] = np.repeat(minutes, np.diff(starts, append=len(cells))) + seconds
+        return times
 
     def _parse(self, cell: str) -> float:
         if is_missing(text := tidy(cell)):
