@@ -119,7 +119,7 @@ class Settings(BaseSettings):
     read_token_file: Path | None = _option("Access", None, "File that holds the read token.")
     write_token: SecretStr | None = _option("Access", None, "Token that may send samples.")
     write_token_file: Path | None = _option("Access", None, "File that holds the write token.")
-    admin_token: SecretStr | None = _option("Access", None, "Token that may query, send and delete.")
+    admin_token: SecretStr | None = _option("Access", None, "Token that may query, send, delete and compact.")
     admin_token_file: Path | None = _option("Access", None, "File that holds the admin token.")
     allow_unauthenticated: bool = _option("Access", False, "Listen beyond loopback with no token.")
     allow_unauthenticated_statsd: bool = _option("Access", False, "Let StatsD listen beyond loopback.")

@@ -1,22 +1,26 @@
 """The docs say what the product does."""
 
 import json
+import os
 import re
 import shlex
 import subprocess
+import sys
+from pathlib import Path
 
+import msgspec
 import pytest
 
 from app.settings import Settings, flag
-from tests.support.processes import OGIVE, ROOT, clean_env
+from tests.support.processes import OGIVE, ROOT, clean_env, free_port
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_examples_run(serve, program, tmp_path):
     program("curl")
     server, output = serve(), ""
-    for page in ("README.md", "docs/http.md", "docs/prometheus.md", "docs/operations.md"):
+    for page in ("README.md", "docs/http.md", "docs/prometheus.md", "docs/history.md", "docs/operations.md"):
         for code in re.findall(r"```sh\n((?:curl|ogive) .*?)```", (ROOT / page).read_text(), re.S):
             code = code.replace("http://127.0.0.1:8080", server.url).replace(
                 "curl ", "curl -sS --fail-with-body "
@@ -44,3 +48,38 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_every_shipped_alert_says_what_to_do():
+    rules = "".join((ROOT / "deploy" / name).read_text() for name in ("alerts.yml", "latency-rules.yml"))
+    described = re.findall(r"^\| `(\w+)`", (ROOT / "docs/alerts.md").read_text(), re.M)
+    assert sorted(described) == sorted(re.findall(r"alert: (\w+)", rules))
+
+
+def test_the_tutorial_leads_from_an_app_to_an_alert(serve, program, tmp_path):
+    program("curl"), program("vmalert")
+    server, page = serve(), (ROOT / "docs/tutorial.md").read_text()
+    for name, language in (("shop.py", "python"), ("rules.yml", "yaml")):
+        (tmp_path / name).write_text(re.search(f"```{language}\n(.*?)```", page, re.S)[1])
+    code = "".join(re.findall(r"```sh\n(.*?)```", page, re.S))
+    for shown, port in {
+        "8080": server.port,
+        "8000": free_port(),
+        "8880": free_port(),
+        "9093": free_port(),
+    }.items():
+        code = re.sub(rf"\b{shown}\b", str(port), code)
+    start = f"trap 'kill $(jobs -p)' EXIT\nogive() {{ {shlex.join(OGIVE)} \"$@\"; }}\n"
+    env = clean_env(OGIVE_URL=server.url, PATH=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    output = subprocess.check_output(
+        ["bash", "-ec", start + code], cwd=tmp_path, env=env, text=True, timeout=180
+    )
+    table, answers = output.split("{", 1)
+    [row] = [line for line in table.splitlines() if "/pay" in line]
+    exemplars, promql, alerts = msgspec.json.Decoder().decode_lines("{" + answers)
+    assert (
+        "100" in row.split() and len(exemplars["exemplars"]) == 3 and exemplars["exemplars"][2]["value"] > 700
+    )
+    p99 = {entry["metric"]["http_route"]: float(entry["value"][1]) for entry in promql["data"]["result"]}
+    assert p99["/cart"] < 500 < 700 < p99["/pay"]
+    assert [alert["labels"]["http_route"] for alert in alerts["data"]["alerts"]] == ["/pay"]
