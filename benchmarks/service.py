@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.service_load import (
+    changing,
     charts,
     fleet,
     footprint,
@@ -38,6 +39,7 @@ PARTS = {
     "soak": footprint.run_soak,
     "size": retention.run_size,
     "accuracy": retention.run_accuracy,
+    "changing": changing.run,
 }
 
 

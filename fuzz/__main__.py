@@ -15,7 +15,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TARGETS = ("decoders", "operations", "threads", "scanner", "spans")
+TARGETS = ("decoders", "operations", "threads", "scanner", "spans", "columns")
 SANITIZERS = (
     "-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -fno-omit-frame-pointer"
 )

@@ -12,7 +12,7 @@ ROUTES = {
         ("POST", "/api/v1/labels"),
     ],
     "write": [("POST", "/v1/samples")],
-    "admin": [("DELETE", "/v1/series?match=m")],
+    "admin": [("DELETE", "/v1/series?match=m"), ("POST", "/v1/compact")],
 }
 
 

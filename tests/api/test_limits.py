@@ -118,3 +118,16 @@ def test_heavy_queries_take_turns_while_light_ones_go_on(rig):
     assert sorted(response.status_code for response in heavy) == [200, 429, 429]
     assert light.status_code == 200
     assert replica.count("m") == 1500
+
+
+def test_too_many_new_series_are_refused_before_the_rest_is_decoded(rig):
+    replica = rig.replica(max_series_per_name=50, drop_labels="pod")
+    samples = [{"name": "m", "labels": {"id": n % 50, "pod": n}, "value": 1} for n in range(5000)]
+    assert replica.post(samples).json() == {"accepted": 5000}
+    samples = [{"name": "m", "labels": {"id": n}, "value": 1} for n in range(5000)]
+    # The fault at the end is never reached.
+    assert refused(replica.post([*samples, {"name": "m", "value": "x"}]), 422, "max_series_per_name", "'id'")
+    # Series that the store has are not new, however many there are.
+    other = rig.replica()
+    other.post(samples, params={"durable": "true"})
+    assert replica.post(samples).json() == {"accepted": 5000}

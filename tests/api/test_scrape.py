@@ -1,5 +1,6 @@
 import asyncio
 import math
+import random
 
 import pytest
 from prometheus_client.openmetrics.parser import text_string_to_metric_families as parse_openmetrics
@@ -180,3 +181,27 @@ def test_a_scrape_answers_within_the_scrapers_timeout(replica, monkeypatch, time
     cut_short = timeout == "0.05"
     assert f"ogive_scrape_partial {cut_short:d}" in text and ("m_count 1" in text) != cut_short
     assert "ogive_samples_accepted_total 1" in text
+
+
+def test_compaction_never_moves_the_last_digit_of_a_count_or_sum(rig):
+    replica, rng = rig.keeper(), random.Random(2)
+    for stage in [replica.flush, replica.settle, replica.settle, replica.compact_all] * 4:
+        for _ in range(3):
+            samples = [
+                {
+                    "name": "m",
+                    "labels": {"n": n},
+                    "value": rng.lognormvariate(0, 4),
+                    "weight": 1 / rng.uniform(0.01, 1),
+                }
+                for n in range(20)
+            ]
+            replica.post(samples, params={"durable": "true"})
+
+        def totals():
+            found = scrape(replica, include="series") | scrape(replica, match="m")
+            return {key: value for key, value in found.items() if key[0] != "m"}
+
+        before = totals()
+        stage()
+        assert totals() == before and len(before) == 43
