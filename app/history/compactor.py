@@ -77,6 +77,8 @@ class Compactor:
         if self._leading and (state != self._maintained or self.access.problem):
             await self._maintain(policy)
             self._maintained = (self._meta.manifest.version, *state[1:])
+        elif self.access.problem and await self.access.attach():
+            self.access.succeeded()  # whether it takes writes is now for the replica with the lease to say
 
     async def run(self) -> None:
         """One round of all that is due."""

@@ -4,11 +4,11 @@ The head's parts are picked up first. Then the manifest is read, and the segment
 the last part that the store has. Only later parts are used, so whatever moves meanwhile is counted once.
 """
 
-import concurrent.futures
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -34,8 +34,10 @@ from app.store.store import Store
 from app.telemetry import Telemetry
 
 _Result = TypeVar("_Result")
-# Threads that read blocks wait for an object store as well as compute, so there are more than cores.
-_readers = ThreadPoolExecutor(max(2 * (os.cpu_count() or 1), 4), "ogive-read")
+# Reads that one query has under way at a time, so that a light one never queues behind all of a heavy one's.
+# They wait for an object store as well as compute, so there are a few even on a small machine.
+_READS_AT_ONCE = max(os.cpu_count() or 1, 4)
+_readers = ThreadPoolExecutor(4 * _READS_AT_ONCE, "ogive-read")
 
 
 @dataclass(frozen=True)
@@ -155,21 +157,26 @@ class Sources:
     ) -> Sequence[_Result | None]:
         """Run reads of blocks side by side. One that fails gives None, and makes the answer partial."""
         tasks = list(tasks)
-        futures = [_readers.submit(partial(self._guarded, block, task)) for block, task in tasks]
-        if meanwhile:
-            meanwhile()
-        waiting = set(futures)
-        while waiting:
-            before, waiting = len(waiting), concurrent.futures.wait(waiting, self._patience).not_done
-            if len(waiting) == before:
-                break
-        results: list[_Result | None] = []
-        for (block, _), future in zip(tasks, futures, strict=True):
-            if future in waiting:
+        results: list[_Result | None] = [None] * len(tasks)
+        running: dict[Future[_Result | None], int] = {}
+        waiting = iter(enumerate(tasks))
+        while True:
+            for number, (block, task) in itertools.islice(waiting, _READS_AT_ONCE - len(running)):
+                running[_readers.submit(partial(self._guarded, block, task))] = number
+            if meanwhile:
+                meanwhile()
+                meanwhile = None
+            if not running:
+                return results
+            if done := wait(running, self._patience, FIRST_COMPLETED).done:
+                for future in done:
+                    results[running.pop(future)] = future.result()
+                continue
+            for number in (*running.values(), *(number for number, _ in waiting)):
+                self._fail(tasks[number][0], HistoryError(f"it has not answered for {self._patience:g} s"))
+            for future in running:
                 future.cancel()
-                self._fail(block, HistoryError(f"it has not answered for {self._patience:g} s"))
-            results.append(None if future in waiting else future.result())
-        return results
+            return results
 
     def _guarded(self, block: Block, task: Callable[[], _Result]) -> _Result | None:
         if self.cancelled or block.in_redis in self._away:  # one time-out is enough

@@ -1,9 +1,10 @@
 """Data that a release stored must open in every later one. Never regenerate these fixtures: add new ones.
 
-store-v1.ndjson is a Redis command on each line, with bytes written as Latin-1.
+Each store-v*.ndjson has a Redis command on each line, with bytes written as Latin-1.
 """
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -13,8 +14,8 @@ from tests.support.rig import START
 FIXTURES = Path(__file__).with_name("fixtures")
 
 
-def load_store_keys(rig):
-    for line in (FIXTURES / "store-v1.ndjson").read_text().splitlines():
+def load_store_keys(rig, name="store-v1.ndjson"):
+    for line in (FIXTURES / name).read_text().splitlines():
         command, key, *arguments = (word.encode("latin-1") for word in json.loads(line))
         rig.redis.execute_command(command.decode(), key.replace(b"ogive", rig.prefix.encode(), 1), *arguments)
 
@@ -53,3 +54,31 @@ def test_an_idempotency_key_of_version_1_still_holds(rig):
     replica = load_store(rig)
     body = b'{"name":"http.ms","values":[4.0],"labels":{"route":"/cart"}}'
     assert replica.post(body, headers={"idempotency-key": "k"}).headers["idempotent-replayed"] == "true"
+
+
+def test_version_2_opens_whole_and_takes_more(rig):
+    """It has blocks in the history and in Redis, a segment, and a deletion that is not applied yet."""
+    rig.now = START + 200
+    shutil.copytree(FIXTURES / "history-v2", rig.folder / rig.prefix)
+    load_store_keys(rig, "store-v2.ndjson")
+    replica = rig.keeper()
+    for stage in (list, replica.compact_all):
+        stage()
+        results = replica.get(match="http.ms", by="route", q=0.5)["results"]
+        assert [(r["labels"]["route"], r["series"], r["count"], r["sum"]) for r in results] == [
+            ("/cart", 9, 13, 119),
+            ("/pay", 11, 1010, 500_600),
+        ]
+        assert results[1]["quantiles"]["0.5"] == pytest.approx(495, abs=2)
+        assert [replica.count("http.ms", window=window) for window in ("5m", "2h", "3d")] == [4, 1004, 1023]
+        assert replica.get("/v1/exemplars", match="http.ms", limit=1)["exemplars"][0]["trace_id"] == "slowest"
+        assert 'http_ms_count{route="/cart"} 13\n' in replica.ask("/metrics", by="route").text
+    assert replica.service.units == {"http.ms": "ms"}
+    body = b'{"name":"http.ms","values":[4,7],"labels":{"route":"/cart","host":"0"}}'
+    assert replica.post(body, headers={"idempotency-key": "k"}).headers["idempotent-replayed"] == "true"
+
+
+def test_a_history_of_version_2_opens_without_redis(rig):
+    rig.now = START + 200
+    shutil.copytree(FIXTURES / "history-v2", rig.folder / rig.prefix)
+    assert rig.keeper().count("http.ms", window="3d") == 1020
