@@ -16,6 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 TARGETS = ("decoders", "operations", "threads", "scanner", "spans", "columns")
+KERNEL_TARGETS = {"decoders", "operations", "threads"}
 SANITIZERS = (
     "-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -fno-omit-frame-pointer"
 )
@@ -30,8 +31,8 @@ def runtime():
     sys.exit("this needs Linux, and gcc with its AddressSanitizer library (libasan)")
 
 
-def build(copy):
-    for package in ("tdigest", "app", "fuzz"):
+def build(copy, packages):
+    for package in (*packages, "fuzz"):
         shutil.copytree(ROOT / package, copy / package, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
     # Line numbers in reports, and an optimisation level that compiles quickly.
     script = (ROOT / "setup.py").read_text().replace('"-O3"', '"-O1"').replace('"-g0"', '"-g"')
@@ -40,7 +41,7 @@ def build(copy):
     subprocess.run(
         [sys.executable, "setup.py", "-q", "build_ext", "--inplace"], cwd=copy, env=env, check=True
     )
-    modules = [module for package in ("tdigest", "app") for module in (copy / package).rglob("*.so")]
+    modules = [module for package in packages for module in (copy / package).rglob("*.so")]
     if not modules or not all(b"__asan_report" in module.read_bytes() for module in modules):
         sys.exit("the build did not instrument every module")
     if b"tdigest invariant failed" not in next((copy / "tdigest").glob("_digest.*.so")).read_bytes():
@@ -67,7 +68,8 @@ def main():
     failed = False
     with tempfile.TemporaryDirectory(prefix="ogive-fuzz-") as folder:
         print("building with sanitizers and invariant checks", flush=True)
-        build(Path(folder))
+        # The service's modules take several times as long to compile as the kernel, and few targets use them.
+        build(Path(folder), ["tdigest"] if set(targets) <= KERNEL_TARGETS else ["tdigest", "app"])
         for target in targets:
             progress = Path(folder) / f"{target}.seed"
             words = [target, arguments.seed, arguments.seconds / len(targets), progress]

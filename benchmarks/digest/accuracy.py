@@ -43,7 +43,7 @@ def _score_row(name, errors, sizes):
     return [name, *(f"{size:.0f}" for size in sizes), ours, *peers, f"{figure(min(peers) / ours)}×"]
 
 
-def _folded(parts):
+def _merged_one_by_one(parts):
     stored = TDigest().to_bytes()
     for part in parts:
         stored = TDigest.merge_serialized([stored, _stored(part).to_bytes()]).to_bytes()
@@ -55,7 +55,7 @@ WAYS = {
     "compact": lambda values: TDigest.from_bytes(_stored(values).to_bytes(compact=True)),
     "10 merged": lambda values: TDigest.merge_all(map(_stored, np.split(values, 10))),
     "1000 merged": lambda values: TDigest.merge_all(map(_stored, np.split(values, 1000))),
-    "10,000 folds": lambda values: _folded(np.split(values, 10_000)),
+    "10,000 merges": lambda values: _merged_one_by_one(np.split(values, 10_000)),
     "clustering": lambda values: _stored(values, ClusteringDigest),
 }
 
