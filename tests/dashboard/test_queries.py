@@ -6,9 +6,11 @@ from urllib.parse import parse_qs, urlsplit
 from tests.dashboard.view import expect
 
 
-def write_every(server, name, seconds, count):
+def write_every(server, name, seconds, count, weight=1000):
     end = int(time.time() // 60) * 60
-    body = [{"name": name, "value": 1, "timestamp": end - seconds * n} for n in range(count)]
+    body = [
+        {"name": name, "value": 1, "weight": weight, "timestamp": end - seconds * n} for n in range(count)
+    ]
     server.http.post("/v1/samples", json=body).raise_for_status()
 
 
@@ -31,8 +33,15 @@ def test_steps_suit_the_width_and_the_tiers(view, server, lean_server):
 
 def test_steps_are_no_finer_than_the_samples_arrive(view, server):
     for seconds, expected in ((10, "10s steps"), (15, "30s steps"), (60, "1m steps")):
-        write_every(server, f"dashboard.every_{seconds}", seconds, 1200 // seconds)
+        write_every(server, f"dashboard.every_{seconds}", seconds, 1800 // seconds)
         assert steps(view.open(server.url, metric=f"dashboard.every_{seconds}", window="30m")) == expected
+
+
+def test_steps_under_a_minute_need_enough_samples(view, server):
+    write_every(server, "dashboard.quiet", 10, 360, weight=100)
+    assert steps(view.open(server.url, metric="dashboard.quiet")) == "1m steps"
+    assert steps(view.open(server.url, metric="dashboard.quiet", focus=50)) == "10s steps"
+    assert steps(view.open(server.url, metric="dashboard.quiet", window="15m")) == "10s steps"
 
 
 def test_a_large_fleet_is_traced_with_few_and_cheap_queries(view, serve):

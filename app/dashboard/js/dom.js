@@ -2,6 +2,8 @@
 
 export const byId = (id) => document.getElementById(id);
 
+export const prefersDark = matchMedia("(prefers-color-scheme: dark)");
+
 /** An element. Functions become listeners; null and false attributes and children are left out. */
 export function el(tag, attributes = {}, ...children) {
   const node = document.createElement(tag);

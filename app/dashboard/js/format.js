@@ -65,11 +65,18 @@ export function formatDuration(seconds) {
 export const toSeconds = (text) => Date.parse(text) / 1000;
 export const toRfc3339 = (seconds) => new Date(seconds * 1000).toISOString().replace(/\.\d+Z$/, "Z");
 
+// Making a date format is slow, and every panel needs the same few.
+const dateFormats = new Map();
+
 /** Times in the browser's zone, or in UTC. */
 export function clock(utc) {
   const formatter = (options) => {
-    const { format } = new Intl.DateTimeFormat("en-US", { timeZone: utc ? "UTC" : undefined, ...options });
-    return (seconds) => format(seconds * 1000);
+    const all = { timeZone: utc ? "UTC" : undefined, ...options };
+    const key = JSON.stringify(all);
+    return (seconds) => {
+      if (!dateFormats.has(key)) dateFormats.set(key, new Intl.DateTimeFormat("en-US", all));
+      return dateFormats.get(key).format(seconds * 1000);
+    };
   };
   const minutes = formatter({ hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
   const precise = formatter({ timeStyle: "medium", hourCycle: "h23" });

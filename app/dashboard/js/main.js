@@ -3,7 +3,7 @@
 import { showComparison } from "./controls/compare.js";
 import { showFilters, showGrouping } from "./controls/filters.js";
 import { metricsRequest, showMetrics } from "./controls/metrics.js";
-import { prefersDark, showOptions } from "./controls/options.js";
+import { showOptions } from "./controls/options.js";
 import { showRange } from "./controls/range.js";
 import { ApiError, setToken } from "./data/api.js";
 import { askBaseline } from "./data/baseline.js";
@@ -13,13 +13,14 @@ import { askDuringRise } from "./data/incident.js";
 import { loadMetadata } from "./data/metadata.js";
 import { askDetails, askSummary, summaryRequest } from "./data/queries.js";
 import { stepsThatFit } from "./data/steps.js";
-import { byId } from "./dom.js";
+import { byId, prefersDark } from "./dom.js";
 import { parseDuration } from "./format.js";
 import { curve } from "./panels/curve.js";
 import { exemplars } from "./panels/exemplars.js";
 import { groups } from "./panels/groups.js";
 import { heatmap } from "./panels/heatmap.js";
 import { histogram } from "./panels/histogram.js";
+import { isSlow } from "./panels/panel.js";
 import { tiles } from "./panels/tiles.js";
 import { chartWidth, timeline } from "./panels/timeline.js";
 import { verdict } from "./panels/verdict.js";
@@ -76,10 +77,13 @@ function showCoverage(answers) {
 const paint = (panels = PANELS) =>
   Promise.all(panels.map((panel) => panel.paint(current(), details, loadedAt != null)));
 
-/** Fill the panels that don't depend on the grouping, while that is still being chosen. */
-function paintUngrouped(summary, batch) {
+/** Ask for what doesn't depend on the grouping, and show it if the `choice` of a grouping takes a while. */
+async function paintUngrouped(summary, choice, batch) {
   const state = { ...current(), by: [] };
   const early = askDetails(state, summary, batch);
+  // The panels report any failure, now or once the grouping is known.
+  Promise.allSettled(Object.values(early));
+  if (!(await isSlow(choice)) || batch.aborted) return;
   setScreen("panels");
   for (const panel of PANELS) if (!panel.needs.includes("groups")) panel.paint(state, early, false);
 }
@@ -99,9 +103,8 @@ async function showView(batch) {
     askBaseline(current(), summary, batch).then((baseline) => batch.aborted || showCoverage({ summary, baseline }));
   }
   if (summary.results.length && current().by == null) {
-    // Choosing can take several queries, which most panels need not wait for.
     const choice = chooseGrouping(current(), labels, summary, batch);
-    paintUngrouped(summary, batch);
+    paintUngrouped(summary, choice, batch);
     const by = await choice;
     if (batch.aborted) return;
     fillIn({ by });

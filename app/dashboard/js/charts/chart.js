@@ -1,16 +1,23 @@
 // One uPlot chart in a box: sizing, tooltip, keyboard and zoom.
 
 import uPlot from "../../vendor/uplot/uPlot.esm.js";
-import { el, fill } from "../dom.js";
+import { el, fill, prefersDark } from "../dom.js";
 
 const CURSOR_KEYS = { ArrowLeft: -1, ArrowRight: 1, Home: -Infinity, End: Infinity };
 const KEYBOARD_ZOOM_STEPS = 5;
 
+// Looking a colour up makes the browser work out the page's styles, so each is looked up once for a theme.
+const channelsByColor = new Map();
+
 /** A theme colour as the canvas needs it, with light-dark() resolved. */
 export function color(name, opacity = 1) {
-  const probe = document.body.appendChild(el("i", { style: { color: `var(--${name})` } }));
-  const [red, green, blue] = getComputedStyle(probe).color.match(/[\d.]+/g);
-  probe.remove();
+  const key = `${name} ${document.documentElement.dataset.theme} ${prefersDark.matches}`;
+  if (!channelsByColor.has(key)) {
+    const probe = document.body.appendChild(el("i", { style: { color: `var(--${name})` } }));
+    channelsByColor.set(key, getComputedStyle(probe).color.match(/[\d.]+/g));
+    probe.remove();
+  }
+  const [red, green, blue] = channelsByColor.get(key);
   return `rgba(${red}, ${green}, ${blue}, ${opacity})`;
 }
 

@@ -2,11 +2,10 @@
 
 import { copy } from "../clipboard.js";
 import { unitOf } from "../data/metadata.js";
-import { byId, debounce, setField, setProblem } from "../dom.js";
+import { byId, debounce, prefersDark, setField, setProblem } from "../dom.js";
 import { current, MAX_PERCENTILES, parseNumber, parsePercentiles, update } from "../state.js";
 
 const [percentiles, threshold, log, theme] = ["percentiles", "threshold", "log", "theme"].map(byId);
-export const prefersDark = matchMedia("(prefers-color-scheme: dark)");
 const systemTheme = () => (prefersDark.matches ? "dark" : "light");
 const otherTheme = ({ theme }) => ((theme === "auto" ? systemTheme() : theme) === "dark" ? "light" : "dark");
 

@@ -3,13 +3,13 @@
 
 import { parseDuration, toSeconds } from "../format.js";
 import { labelValue } from "../state.js";
-import { toQ } from "./analysis.js";
+import { samplesNeeded, toQ } from "./analysis.js";
 import { between, quantileRequest } from "./api.js";
 import { askBaseline, askBaselineGroups, askBaselineTimeline } from "./baseline.js";
 import { innerQ } from "./chance.js";
 import { hasRollups } from "./cost.js";
 import { selector } from "./selector.js";
-import { affordableSteps, stepFor, stepWithoutGaps } from "./steps.js";
+import { affordableSteps, leastUsefulStep, stepFor, stepWithoutGaps } from "./steps.js";
 
 const MAX_GROUPS = 10_000;
 const MAX_LINES = 6;
@@ -71,7 +71,8 @@ async function findExtent(match, mostSteps, batch) {
 
 /** The view's percentiles in steps. Null if no tier has any of its samples. */
 export async function askTimeline(state, summary, batch) {
-  const fewer = Math.min(batch.chartSteps, affordableSteps(summary.results[0].series));
+  const [{ series, count }] = summary.results;
+  const fewer = Math.min(batch.chartSteps, affordableSteps(series));
   const isAllTime = !state.range && state.window === "all";
   const range = isAllTime ? await findExtent(selection(state).match, fewer, batch) : state.range;
   if (isAllTime && !range) return null;
@@ -81,8 +82,9 @@ export async function askTimeline(state, summary, batch) {
     return batch.ask(quantileRequest(params), options);
   };
 
-  const coarse = stepFor(seconds, fewer);
-  const fine = hasRollups(state) ? stepFor(seconds, batch.chartSteps) : coarse;
+  const least = leastUsefulStep(seconds, (seconds * samplesNeeded(state.focus)) / count);
+  const coarse = Math.max(stepFor(seconds, fewer), least);
+  const fine = hasRollups(state) ? Math.max(stepFor(seconds, batch.chartSteps), least) : coarse;
   // Where the rollups turn out to be missing, the server may refuse that many steps.
   const answer = (fine < coarse && (await ask(fine, { mayBeTooLarge: true }))) || (await ask(coarse));
   const step = stepWithoutGaps(answer);

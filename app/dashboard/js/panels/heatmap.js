@@ -8,27 +8,31 @@ import { NO_STEPS, Panel, stepCaption } from "./panel.js";
 
 const chart = new Chart(byId("heatmap-chart"));
 const STOPS = ["heat-0", "heat-1", "heat-2", "heat-3"];
+const SHADES = 64;
 // Counts are estimates, which can leave a trace of a sample in a bin that had none.
 const VISIBLE_COUNT = 0.05;
 
 /** A function from 0..1 to a colour. */
 function ramp() {
   const stops = STOPS.map((name) => color(name).match(/\d+/g).slice(0, 3).map(Number));
-  return (fraction) => {
-    const at = fraction * (stops.length - 1);
+  const palette = Array.from({ length: SHADES }, (_, shade) => {
+    const at = (shade / (SHADES - 1)) * (stops.length - 1);
     const i = Math.min(Math.floor(at), stops.length - 2);
     return `rgb(${stops[i].map((low, channel) => Math.round(low + (stops[i + 1][channel] - low) * (at - i)))})`;
-  };
+  });
+  return (fraction) => palette[Math.round(fraction * (SHADES - 1))];
 }
 
 function drawCells(plot, { starts, rows, step }, most) {
   const shade = ramp();
   const pixel = (value, scale) => Math.round(plot.valToPos(value, scale, true));
+  const bins = rows.find(Boolean).counts.length;
+  const heights = Array.from({ length: bins + 1 }, (_, edge) => pixel(edge, "y"));
   rows.forEach((row, i) => {
     const [left, right] = [pixel(starts[i], "x"), pixel(starts[i] + step, "x")];
     row?.counts.forEach((count, bin) => {
       if (count < VISIBLE_COUNT * Math.min(most, 1)) return;
-      const [top, bottom] = [pixel(bin + 1, "y"), pixel(bin, "y")];
+      const [top, bottom] = [heights[bin + 1], heights[bin]];
       // On a linear ramp the tail, which is what matters, would be invisible.
       plot.ctx.fillStyle = shade(Math.log1p(count) / Math.log1p(most));
       plot.ctx.fillRect(left, top, right - left, bottom - top);

@@ -4,6 +4,15 @@ import { curl } from "../data/api.js";
 import { byId } from "../dom.js";
 import { formatDuration } from "../format.js";
 
+// Drawing a chart twice costs more than waiting this long for the rest of its answers.
+const SHORT_WAIT_MILLISECONDS = 250;
+
+/** Whether `promise` is still pending after a short wait. */
+export function isSlow(promise) {
+  const timeout = new Promise((resolve) => setTimeout(resolve, SHORT_WAIT_MILLISECONDS, true));
+  return Promise.race([Promise.allSettled([promise]).then(() => false), timeout]);
+}
+
 /**
  * A section of the page that shows some of the view's answers.
  * `render(state, answers)` fills it and returns `{request, caption}`, or `{message}` if there is nothing to draw.
@@ -32,8 +41,13 @@ export class Panel {
   /** In a refresh, a failure leaves the last good content in place. */
   async paint(state, details, isRefresh) {
     const paintNumber = ++this.#latestPaint;
-    if (this.optional && !this.#isCurrent)
-      await this.#show(paintNumber, state, { ...details, [this.optional]: null }, isRefresh);
+    if (this.optional && !this.#isCurrent) {
+      const others = this.needs.filter((name) => name !== this.optional);
+      await Promise.allSettled(others.map((name) => details[name]));
+      if (await isSlow(details[this.optional])) {
+        await this.#show(paintNumber, state, { ...details, [this.optional]: null }, isRefresh);
+      }
+    }
     await this.#show(paintNumber, state, details, isRefresh);
   }
 
