@@ -22,7 +22,7 @@ def test_an_empty_server_shows_how_to_fill_it(view, serve, program):
     expect(view["#welcome"]).to_be_hidden()
 
 
-def test_both_pages_ask_for_the_token(view, serve, program):
+def test_every_page_asks_for_the_token(view, serve, program):
     program("curl")
     server = serve(env=TOKENS)
     server.write("guarded", [7], headers={"Authorization": "Bearer token-that-writes"})
@@ -39,6 +39,11 @@ def test_both_pages_ask_for_the_token(view, serve, program):
     assert "token-that" not in " ".join([view.copied("#summary .curl"), view.page.url, *view.requests])
     view.page.get_by_role("button", name="Forget token").click()
     expect(view["#token"]).to_be_visible()
+
+    view.page.goto(f"{server.url}/status")
+    enter_token(view, "token-that-reads")
+    expect(view["#names a"]).to_have_text("guarded")
+    view.page.evaluate("sessionStorage.clear()")
 
     view.page.goto(f"{server.url}/docs")
     enter_token(view, "token-that-reads")

@@ -100,7 +100,9 @@ async function showView(batch) {
   const [labels, summary] = await Promise.all([askLabels(current(), batch), askSummary(current(), batch)]);
   showCoverage({ summary, baseline: loadedAt == null ? null : coverage.baseline });
   if (summary.results.length) {
-    askBaseline(current(), summary, batch).then((baseline) => batch.aborted || showCoverage({ summary, baseline }));
+    askBaseline(current(), summary, batch).then((baseline) => {
+      if (!batch.aborted) showCoverage({ summary, baseline });
+    });
   }
   if (summary.results.length && current().by == null) {
     const choice = chooseGrouping(current(), labels, summary, batch);

@@ -89,7 +89,7 @@ function rangeBanners(state, summary, baseline) {
     banners.push(["warning", "Comparison widened", widening(`The figures for ${name}`, baseline)]);
   }
   if (shift && overlapsItself(summary, shift)) {
-    const text = `A range longer than ${formatDuration(shift)} overlaps ${name}, so only the chart compares them.`;
+    const text = `A range longer than ${formatDuration(shift)} overlaps ${name}. Only the chart compares.`;
     banners.push(["warning", "Range too long to compare", text]);
   }
   return banners;

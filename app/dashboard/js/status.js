@@ -77,6 +77,7 @@ async function load() {
   refreshLater();
 }
 
-const refreshLater = () => setTimeout(() => (document.hidden ? refreshLater() : load()), REFRESH_MILLISECONDS);
+const refreshLater = () =>
+  setTimeout(() => (document.hidden ? refreshLater() : load()), REFRESH_MILLISECONDS);
 
 load();

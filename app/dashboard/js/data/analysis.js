@@ -105,7 +105,7 @@ export function riseOf(timeline, percentile) {
   };
 }
 
-/** The last few steps, if they are far above all others. On a long range, a new rise fills only those. */
+/** The last few steps, if they are far above all others. In a long range, a new rise has no more. */
 export function jumpOf(timeline, percentile) {
   const steps = timeline?.results ?? [];
   const values = steps.map((result) => valueAt(result, percentile));

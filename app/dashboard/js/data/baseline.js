@@ -55,7 +55,7 @@ export async function askBaselineGroups(state, summary, batch, params) {
   return batch.ask(quantileRequest({ ...baseline.request.params, ...params })).catch(() => null);
 }
 
-/** The baseline in the timeline's steps, or in wider ones if no finer are kept. The previous period has none. */
+/** The baseline in the timeline's steps, or the finest kept. The previous period is not drawn. */
 export async function askBaselineTimeline(state, timeline, batch) {
   const { shift = 0, filters } = comparisonOf(state);
   if (!timeline || !(shift || filters) || toSeconds(timeline.from) < shift) return null;

@@ -106,7 +106,8 @@ const askLike = (timeline, path, params, batch) =>
 async function askGroupLines(state, groups, timeline, batch) {
   const shown = groups.results.slice(0, MAX_LINES);
   if (!shown.length) return null;
-  const only = ({ labels }) => state.by.map((label) => ({ label, op: "=", value: labelValue(labels, label) }));
+  const only = ({ labels }) =>
+    state.by.map((label) => ({ label, op: "=", value: labelValue(labels, label) }));
   const match = shown.map((group) => selector(state.metric, [...state.filters, ...only(group)]));
   const params = { match, by: state.by.join(), q: toQ(state.focus) };
   const answer = await askLike(timeline, "v1/quantile", params, batch);

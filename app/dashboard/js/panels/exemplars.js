@@ -11,7 +11,8 @@ function traceCell(traceId, index) {
   const href = traceLink(traceId);
   const shared = { class: "trace", "data-key": `${index} ${traceId}` };
   if (href) return el("a", { ...shared, href, target: "_blank", rel: "noopener noreferrer" }, traceId);
-  return button({ ...shared, title: "Copy the trace id", click: () => copy(traceId, "the trace id") }, traceId);
+  const click = () => copy(traceId, "the trace id");
+  return button({ ...shared, title: "Copy the trace id", click }, traceId);
 }
 
 function labelsCell(labels) {
