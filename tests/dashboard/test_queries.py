@@ -40,7 +40,7 @@ def test_steps_are_no_finer_than_the_samples_arrive(view, server):
 def test_steps_under_a_minute_need_enough_samples(view, server):
     write_every(server, "dashboard.quiet", 10, 360, weight=100)
     assert steps(view.open(server.url, metric="dashboard.quiet")) == "1m steps"
-    assert steps(view.open(server.url, metric="dashboard.quiet", focus=50)) == "10s steps"
+    assert steps(view.open(server.url, metric="dashboard.quiet", focus=50)) == "30s steps"
     assert steps(view.open(server.url, metric="dashboard.quiet", window="15m")) == "10s steps"
 
 
@@ -63,6 +63,7 @@ def test_a_large_fleet_is_traced_with_few_and_cheap_queries(view, serve):
 
     asked = [url for url in view.requests if "/v1/" in url]
     assert len(asked) == len(set(asked)) <= 15
+    assert "/v1/exemplars" in asked[-1]
     assert {by for url in asked for by in parse_qs(urlsplit(url).query).get("by", [])} == {"zone"}
 
 

@@ -11,7 +11,7 @@ import { Batch } from "./data/batch.js";
 import { askLabels, chooseGrouping } from "./data/grouping.js";
 import { askDuringRise } from "./data/incident.js";
 import { loadMetadata } from "./data/metadata.js";
-import { askDetails, askSummary, summaryRequest } from "./data/queries.js";
+import { askDetails, askExemplars, askSummary, summaryRequest } from "./data/queries.js";
 import { stepsThatFit } from "./data/steps.js";
 import { byId, prefersDark } from "./dom.js";
 import { parseDuration } from "./format.js";
@@ -29,6 +29,7 @@ import { current, fillIn, onChange } from "./state.js";
 import { askForToken } from "./token.js";
 
 const PANELS = [...verdict, tiles, timeline, heatmap, groups, exemplars, histogram, curve];
+const UNGROUPED_PANELS = PANELS.filter((panel) => panel !== exemplars && !panel.needs.includes("groups"));
 const SELECTION = ["metric", "filters", "window", "range"];
 // The rest of the state needs no new answers: it changes how charts are drawn, or only the table.
 const QUERIED = [...SELECTION, "compare", "by", "percentiles", "focus", "threshold", "scale", "lines"];
@@ -85,7 +86,7 @@ async function paintUngrouped(summary, choice, batch) {
   Promise.allSettled(Object.values(early));
   if (!(await isSlow(choice)) || batch.aborted) return;
   setScreen("panels");
-  for (const panel of PANELS) if (!panel.needs.includes("groups")) panel.paint(state, early, false);
+  for (const panel of UNGROUPED_PANELS) panel.paint(state, early, false);
 }
 
 async function showView(batch) {
@@ -119,7 +120,8 @@ async function showView(batch) {
     return showNoSamples(state, ever?.results[0], batch.partial);
   }
   setScreen("panels");
-  details = { ...askDetails(state, summary, batch), duringRise: askDuringRise(state, summary, batch) };
+  const answers = { ...askDetails(state, summary, batch), duringRise: askDuringRise(state, summary, batch) };
+  details = { ...answers, exemplars: askExemplars(state, answers, batch) };
   await paint();
 }
 

@@ -114,26 +114,27 @@ async function askGroupLines(state, groups, timeline, batch) {
   return answer && { ...answer, shown };
 }
 
-/** Everything but the summary, as promises by name. Null stands for "does not apply". */
+/** The panels' answers, as promises by name. Null stands for "does not apply". */
 export function askDetails(state, summary, batch) {
   const bins = binning(state, summary);
   // Requests queue in this order, so the cards at the top fill first.
   const timeline = askTimeline(state, summary, batch);
   const baseline = askBaseline(state, summary, batch);
   const [groups, baselineGroups] = askGroups(state, summary, batch);
-  const baselineTimeline = timeline.then((answer) => askBaselineTimeline(state, answer, batch));
+  const showsGroupLines = groups && state.lines === "groups";
+  const baselineTimeline = showsGroupLines
+    ? null
+    : timeline.then((answer) => askBaselineTimeline(state, answer, batch));
   // Once the timeline is answered, the server has the heatmap's digests in its cache.
   const heatmap = timeline.then((answer) =>
     askLike(answer, "v1/histogram", { bins: HEATMAP_BINS, ...bins }, batch),
   );
-  const askLater = (path, params) =>
-    baseline.then(() => batch.ask({ path, params: { ...selection(state), ...params } }));
-  const histogram = askLater("v1/histogram", { bins: HISTOGRAM_BINS, ...bins });
-  const exemplars = askLater("v1/exemplars", { limit: MAX_EXEMPLARS });
-  const groupLines =
-    groups && state.lines === "groups"
-      ? Promise.all([groups, timeline]).then((answers) => askGroupLines(state, ...answers, batch))
-      : null;
+  const histogram = baseline.then(() =>
+    batch.ask({ path: "v1/histogram", params: { ...selection(state), bins: HISTOGRAM_BINS, ...bins } }),
+  );
+  const groupLines = showsGroupLines
+    ? Promise.all([groups, timeline]).then((answers) => askGroupLines(state, ...answers, batch))
+    : null;
   return {
     summary,
     baseline,
@@ -144,6 +145,11 @@ export function askDetails(state, summary, batch) {
     groupLines,
     heatmap,
     histogram,
-    exemplars,
   };
+}
+
+/** The search for traces reads every series and would hold up other queries, so it waits for `others`. */
+export async function askExemplars(state, others, batch) {
+  await Promise.allSettled(Object.values(others));
+  return batch.ask({ path: "v1/exemplars", params: { ...selection(state), limit: MAX_EXEMPLARS } });
 }

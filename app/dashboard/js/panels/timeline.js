@@ -100,7 +100,7 @@ function render(state, { timeline, groupLines, baselineTimeline }) {
   const unit = unitOf(state.metric);
   const frame = timeFrame(onGrid(answer), state);
   const traces = tracesOf(state, timeline, groupLines);
-  if (!groupLines && baselineTimeline?.results.length) {
+  if (baselineTimeline?.results.length) {
     traces.push(baselineTrace(state, timeline, baselineTimeline));
   }
   const thinSteps = ({ rows, percentile }) => rows.map((row) => row != null && isThin(row.count, percentile));
