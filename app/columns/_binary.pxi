@@ -15,7 +15,8 @@ cdef class Column:
         if self.size:
             _, offsets, data = array.buffers()
             self.offsets = <const int64_t *><size_t>offsets.address + <Py_ssize_t>array.offset
-            self.data = NULL if data is None else <const uint8_t *><size_t>data.address
+            if data is not None:
+                self.data = <const uint8_t *><size_t>data.address
 
 
 cdef object BINARY = pa.large_binary()

@@ -4,6 +4,11 @@ cdef enum:
     SCALE_K2 = 2
     GATHERED_VALUES = 16384  # what the kernel takes at a time from a long array
     MOST_REPEATS = 4  # up to this weight, repeating a value is cheaper than sorting it with its weight
+    ROWS_AHEAD = 4
+    CACHE_LINE = 64
+
+cdef extern from *:
+    void prefetch "__builtin_prefetch"(const void *address) nogil
 
 
 cdef inline int require(Status status) except -1 nogil:
@@ -152,6 +157,12 @@ def merge_digests(
             merger.begin(compression)
             for position in range(starts[group], starts[group + 1]):
                 row = order[position]
+                # A group's rows lie far apart, and waiting for memory would cost more than reading one.
+                if position + 2 * ROWS_AHEAD < order.shape[0]:
+                    prefetch(&column.offsets[order[position + 2 * ROWS_AHEAD]])
+                    data = row_start(column, order[position + ROWS_AHEAD])
+                    prefetch(data)
+                    prefetch(data + CACHE_LINE)
                 if not merger.add(row_start(column, row), row_size(column, row)):
                     is_damaged[row] = True
             merger.finish(out, compact)

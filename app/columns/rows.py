@@ -1,6 +1,9 @@
 """Rows: a digest for each series and time. The head, segments, blocks and queries all pass these around."""
 
+import itertools
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +12,11 @@ from numpy.typing import NDArray
 
 from app.columns._compiled import merge_digests, merge_exemplars
 from app.columns.arrays import Binary, Ints, Longs, blanks, distinct_times, groups_of, join, sizes_of, take
+
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# Merging this much takes a few milliseconds, which is worth a thread.
+_SHARE_BYTES = 128 << 10
+_mergers = ThreadPoolExecutor(_CORES, "ogive-merge")
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,10 +77,11 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
     )
 
 
-def merged(rows: Rows, compression: int, *, compact: bool = False) -> tuple[Rows, Rows]:
+def merged(rows: Rows, compression: int, *, compact: bool = False, urgent: bool = False) -> tuple[Rows, Rows]:
     """One row for each series and time, in that order; and the rows left out because they are damaged.
 
     Rows of series -1 are passed over, which is cheaper than taking them out first.
+    With `urgent`, a large merge uses every core.
     """
     chosen = None if rows.series.min(initial=0) >= 0 else np.flatnonzero(rows.series >= 0)
     series, time = (rows.series, rows.time) if chosen is None else (rows.series[chosen], rows.time[chosen])
@@ -82,7 +91,18 @@ def merged(rows: Rows, compression: int, *, compact: bool = False) -> tuple[Rows
     order, starts = groups_of((series - series.min()).astype(np.int64) * len(times) + places)
     if chosen is not None:
         order = chosen[order]
-    digests, damaged = merge_digests(rows.digests, order, starts, compression, compact)
+    shares = min(_CORES, rows.digests.nbytes * len(order) // len(rows) // _SHARE_BYTES) if urgent else 1
+    if shares > 1 and len(order) >= len(starts):  # else there is nothing to merge, only to copy
+        edges = np.unique(starts.searchsorted(np.linspace(0, len(order), shares + 1))).tolist()
+        pieces = [starts[first : last + 1] for first, last in itertools.pairwise(edges)]
+        done = list(
+            _mergers.map(
+                lambda piece: merge_digests(rows.digests, order, piece, compression, compact), pieces
+            )
+        )
+        digests, damaged = join([column for column, _ in done]), np.concatenate([found for _, found in done])
+    else:
+        digests, damaged = merge_digests(rows.digests, order, starts, compression, compact)
     exemplars = None if rows.exemplars is None else merge_exemplars(rows.exemplars, order, starts)
     firsts = order[starts[:-1]]
     sound = Rows(rows.series[firsts], rows.time[firsts], digests, exemplars)

@@ -18,8 +18,9 @@ from app.query.access_paths import AccessPath
 from app.query.sources import OpenBlock
 from app.query.tail import Chunk
 
-# What one thread reads and merges at a time.
-_TASK_BYTES = 4 << 20
+# What one task reads and merges. Each gives a digest for every group and step, so small ones cost more
+# in all.
+_TASK_BYTES = 16 << 20
 
 
 class Share(NamedTuple):
@@ -81,7 +82,7 @@ def _share(
     used = np.flatnonzero(row_groups >= 0)
     if not len(used):
         return Share()
-    sound, damaged = merged(Rows(row_groups, steps.astype(np.int64), rows.digests), compression)
+    sound, damaged = merged(Rows(row_groups, steps.astype(np.int64), rows.digests), compression, urgent=True)
     unreadable = NO_ROWS.series
     if len(damaged):  # merged by series, the same rows show whose they are
         by_series = Rows(
@@ -143,7 +144,9 @@ def _rollup_share(
     rows = source.reader.rollup(number, chunks)
     row_steps = steps_of_rows(source, rows, steps)
     row_groups = np.where(row_steps >= 0, groups[rows.series], np.int32(-1))
-    return Share(merged(Rows(row_groups, row_steps.astype(np.int64), rows.digests), compression)[0])
+    return Share(
+        merged(Rows(row_groups, row_steps.astype(np.int64), rows.digests), compression, urgent=True)[0]
+    )
 
 
 def _presence_share(source: OpenBlock, series: Longs, steps: Ints) -> Share:
@@ -171,5 +174,7 @@ def condensed(shares: list[Share], compression: int) -> list[Share]:
     """The same with one row for each group and step, which takes less room in the cache."""
     if sum(len(share.rows) > 0 for share in shares) < 2:
         return shares
-    rows = merged(concatenate([share.rows for share in shares if len(share.rows)]), compression)[0]
+    rows = merged(concatenate([share.rows for share in shares if len(share.rows)]), compression, urgent=True)[
+        0
+    ]
     return [Share(rows), *(share._replace(rows=NO_ROWS) for share in shares if share.presence is not None)]

@@ -142,7 +142,7 @@ class Reading:
         for source, path, _ in self._blocks:
             if source.block.id in sources.failed:
                 incomplete[path.groups] = True
-        rows = merged(concatenate(parts), compression)[0] if parts else NO_ROWS
+        rows = merged(concatenate(parts), compression, urgent=True)[0] if parts else NO_ROWS
         dense = numbers_of(self._group_used)
         groups = dense[selection.groups[self._members]]
         if len(groups) and (groups[1:] < groups[:-1]).any():
