@@ -31,10 +31,11 @@ cdef int append_digest(Builder out, Digest *digest, bint compact) except -1 nogi
     return 0
 
 
-cdef inline size_t stored_centroids(const uint8_t *data, size_t length) noexcept nogil:
-    cdef uint64_t compression = 0, size = 0
-    read_varint(read_varint(data + 5, data + length, &compression), data + length, &size)
-    return size
+cdef inline bint is_small_enough(const uint8_t *data, size_t length, size_t compression, Exact *scratch) noexcept nogil:
+    """Whether merging a digest alone at this compression would leave it as it is."""
+    cdef uint64_t own_compression = 0, size = 0
+    read_varint(read_varint(data + 5, data + length, &own_compression), data + length, &size)
+    return own_compression <= compression or (size <= compression and read_exact(data, length, scratch))
 
 
 cdef class Merger:
@@ -147,10 +148,9 @@ def merge_digests(
     with nogil:
         for group in range(groups):
             if starts[group + 1] - starts[group] == 1:
-                # A lone digest that is small enough already is its own merge.
                 row = order[starts[group]]
                 data, length = row_start(column, row), row_size(column, row)
-                if check_envelope(data, length) == NULL and stored_centroids(data, length) <= compression:
+                if check_envelope(data, length) == NULL and is_small_enough(data, length, compression, &merger.exact):
                     out.append(data, length)
                     out.end_row()
                     continue

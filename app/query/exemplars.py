@@ -31,6 +31,12 @@ class Exemplar(NamedTuple):
 _Found = tuple[float, float, bytes, int]  # value, time, trace id, series
 
 
+class _Findings(list[_Found]):
+    @property
+    def nbytes(self) -> int:
+        return 300 * len(self)
+
+
 class ExemplarSearch:
     """Making one works out what the search will cost. Only blocks that have exemplars are read."""
 
@@ -51,10 +57,21 @@ class ExemplarSearch:
     def run(self, limit: int) -> list[Exemplar]:
         sources, buckets, tasks = self._sources, self._buckets, []
         for source, chosen in zip(sources.blocks, self._chosen, strict=True):
-            reader = source.reader
-            steps = buckets.steps_for(reader.times, source.block.serves)
+            reader, block = source.reader, source.block
+            steps = buckets.steps_for(reader.times, block.serves)
+            # A refresh asks the same of every block but those at the ends of its range.
+            question = (
+                block.id,
+                sources.hiding.pending(block.epoch),
+                self._selection.signature,
+                steps.tobytes(),
+                limit,
+            )
             for groups in stretches(reader.group_firsts, reader.group_bytes, np.flatnonzero(chosen)):
-                tasks.append((source.block, partial(_in_block, source, groups, chosen, steps, limit)))
+                search = partial(_in_block, source, groups, chosen, steps, limit)
+                tasks.append(
+                    (block, partial(sources.cache.obtain, ("exemplars", question, groups[0]), search))
+                )
         found = [entry for entries in sources.attempt(tasks) for entry in entries or ()]
         for chunk in sources.chunks:
             wanted = groups_in(sources, self._selection, chunk.rows.series, chunk.epoch) >= 0
@@ -66,12 +83,10 @@ class ExemplarSearch:
         ]
 
 
-def _in_block(
-    source: OpenBlock, groups: Sequence[int], chosen: Flags, steps: Ints, limit: int
-) -> list[_Found]:
+def _in_block(source: OpenBlock, groups: Sequence[int], chosen: Flags, steps: Ints, limit: int) -> _Findings:
     rows = source.reader.rows(groups)
     wanted = chosen[rows.series] & (steps_of_rows(source, rows, steps) >= 0)
-    return _largest(rows, source.roster.series[rows.series], wanted, limit)
+    return _Findings(heapq.nlargest(limit, _largest(rows, source.roster.series[rows.series], wanted, limit)))
 
 
 def _largest(rows: Rows, series: Ints, wanted: Flags, limit: int) -> list[_Found]:

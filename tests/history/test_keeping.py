@@ -5,11 +5,14 @@ import re
 import shutil
 import threading
 
+import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 from app.errors import StartupError
 from app.history.folder import FolderStorage
 from app.history.storage import HistoryFull
+from tdigest import TDigest
 from tests.service.test_damage import state
 from tests.support.processes import ROOT
 from tests.support.rig import START, refused
@@ -229,3 +232,12 @@ def test_the_documented_duckdb_query_reads_the_blocks(rig, monkeypatch):
     assert [row[1:] for row in scope["daily"].fetchall()] == [(route, 3, 3, 6)]
     [(labels,)] = duckdb.sql("SELECT min(labels) FROM '1m/*.parquet'").fetchall()
     assert json.loads(labels) == {"host": "0", "route": route}
+
+
+def test_a_busy_minute_is_stored_at_the_compression_of_its_tier(rig):
+    replica = rig.keeper(compression=50)
+    replica.write("m", np.random.default_rng(1).lognormal(3, 1, 6000), timestamp=START - DAY)
+    replica.compact_all()
+    stored = [pq.read_table(*rig.files(f"{tier}/*.parquet"))["digest"][0].as_py() for tier in ("1m", "1d")]
+    assert len(stored[0]) < 400 and TDigest.from_bytes(stored[0]).compression == 50
+    assert TDigest.from_bytes(stored[1]).count == 6000

@@ -1,5 +1,6 @@
 """Upgrading from the first release, with that release's own code, installed from git."""
 
+import asyncio
 import shutil
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from app.history import compactor
 from app.store.format1 import migration
 from tests.service.test_released_formats import load_store_keys
 from tests.support.processes import OGIVE, ROOT, Ogive, clean_env, wait_until
+from tests.support.proxy import Proxy
 from tests.support.rig import START
 
 pytestmark = pytest.mark.xdist_group("release")
@@ -134,13 +136,45 @@ def test_a_rolling_upgrade_loses_nothing_and_repeats_nothing(release, serve, red
         new.kill()
 
 
+def test_an_upgrade_that_is_killed_again_and_again_ends_whole(release, serve, redis_server, tmp_path):
+    old, now = serve("--redis-url", redis_server.url, *FAST, env={"PYTHONPATH": str(release)}), time.time()
+    for age in (0, 7200, 86400 * 9):
+        samples = [
+            {"name": "m", "labels": {"id": str(n)}, "value": n, "timestamp": now - age} for n in range(400)
+        ]
+        old.http.post("/v1/samples?durable=true", json=samples).raise_for_status()
+        time.sleep(0.3)
+    old.stop()
+    with Proxy(redis_server.port) as proxy:
+        new = Ogive(tmp_path / "new", "--redis-url", proxy.url, *FAST)
+        # A held call still reaches Redis once its sender is dead, just as one that was under way would.
+        for script, calls in (("meta_write", 1), ("format1_move", 5), ("format1_read", 9)):
+            rule = proxy.hold(script)
+            new.launch()
+            for _ in range(calls - 1):
+                assert rule.met.wait(60)
+                passed, rule = rule, proxy.hold(script)
+                passed.released.set()
+            assert rule.met.wait(60)
+            new.kill()
+            rule.released.set()
+        with new:
+            wait_until(lambda: not new.get("/v1/status")["upgrading"])
+            assert [new.count("m", **params) for params in ({}, {"window": "10d"}, {"window": "1h"})] == [
+                1200,
+                1200,
+                400,
+            ]
+            assert new.get("/v1/series")["total"] == 400
+
+
 @pytest.mark.parametrize("cut", ["format1_read", "format1_move", "meta_write"])
 def test_a_migration_that_is_cut_off_goes_on_and_clears_up(rig, proxy, cut, monkeypatch):
     rig.now = START + 30
     load_store_keys(rig)
     monkeypatch.setattr(migration, "_FIRST_PAGE", 1)
     with monkeypatch.context() as patch:
-        patch.setattr(compactor.Compactor, "migrate", lambda _: migration.waiting_shards(_._store))
+        patch.setattr(compactor.Compactor, "migrate", lambda _: asyncio.sleep(0))
         first = rig.keeper(proxy.url)
     answer = first.get(match="http.ms")
     assert (

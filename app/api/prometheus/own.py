@@ -51,7 +51,7 @@ def own_metrics(service: Service) -> list[_Metric]:
     # Present from the start, so that an alert on their increase sees the first one.
     refused = Counter(dict.fromkeys((("write", code) for code in _WRITE_REFUSALS), 0))
     refused.update(counts.refused)
-    errors = {"write": 0, "read": 0, "meta_read": 0, "swap": 0} | counts.store_errors
+    errors = dict.fromkeys(_STORE_OPERATIONS, 0) | counts.store_errors
     manifest, history_up = service.store.meta.manifest, service.compactor.access.problem is None
     metrics: list[_Metric] = [
         ("ogive_samples_accepted", "counter", "Values accepted.", counts.samples_accepted),
@@ -135,6 +135,8 @@ def own_metrics(service: Service) -> list[_Metric]:
     return metrics
 
 
+# The last two are no longer used, but the first release always had them, and rules may name them.
+_STORE_OPERATIONS = ("write", "meta_read", "meta_write", "list_segments", "read", "swap")
 _WRITE_REFUSALS = (
     "invalid_input",
     "max_head_bytes",
