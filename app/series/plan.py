@@ -33,10 +33,6 @@ class Plan:
         index = bisect.bisect_right(self.buckets, (time, math.inf)) - 1
         return index if index >= 0 and time < self.buckets[index].end else None
 
-    @property
-    def step_count(self) -> int:
-        return max(1, len(set(self.steps)))
-
 
 def plan_all_time() -> Plan:
     return Plan(buckets=[ALL_TIME], steps=[0])

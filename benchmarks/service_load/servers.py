@@ -82,9 +82,6 @@ class PinnedOgive(Ogive):
             time.sleep(float(response.headers["retry-after"]))
         response.raise_for_status()
 
-    def await_snapshot(self) -> None:
-        _await(lambda: not self.own("ogive_head_bytes"), "the snapshot")
-
     def await_compaction(self) -> None:
         self.http.post("/v1/compact").raise_for_status()
 
