@@ -5,6 +5,7 @@ import contextlib
 import gc
 import logging
 import signal
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,9 @@ _REQUEST_GRACE = 10
 _KEEP_ALIVE = 75
 # A collection stops the loop. Young ones stay small, and a full one, which walks every series, is rare.
 _GC_THRESHOLDS = (5000, 3, 5000)
+# After each system call the event loop waits this long for a thread that holds the GIL. Python's 5 ms would add
+# up to tens of milliseconds for one small request while a large one is being decoded.
+_SWITCH_INTERVAL = 0.0005
 
 
 class Supervised(NamedTuple):
@@ -111,6 +115,7 @@ async def _serve(
     service.start(sockets.statsd)
     gc.freeze()
     gc.set_threshold(*_GC_THRESHOLDS)
+    sys.setswitchinterval(_SWITCH_INTERVAL)
     on_ready()
     try:
         await server.serve([sockets.http])
