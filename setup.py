@@ -1,5 +1,6 @@
 """Builds the Cython modules; everything else is declared in pyproject.toml."""
 
+import os
 from pathlib import Path
 
 import numpy
@@ -23,4 +24,5 @@ def extension(source: Path) -> Extension:
 
 
 sources = sorted(source for package in ("tdigest", "app") for source in Path(package).rglob("*.pyx"))
-setup(ext_modules=cythonize([extension(source) for source in sources], build_dir="build", language_level=3))
+modules = cythonize([extension(source) for source in sources], build_dir="build", language_level=3)
+setup(ext_modules=modules, options={"build_ext": {"parallel": os.cpu_count()}})

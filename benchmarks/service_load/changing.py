@@ -14,6 +14,7 @@ from tests.support.rig import START, Replica, Rig
 _SIZE = 100_000
 # Long enough for the all-time digest to be merged into several times.
 _SECONDS_APART = 120
+_REQUESTS_PER_CLOSING = 15
 
 
 def _errors(replica: Replica, size: int) -> Iterator[list[str]]:
@@ -31,7 +32,8 @@ def _errors(replica: Replica, size: int) -> Iterator[list[str]]:
         service.door.accept(batch)
         replica.flush()
         rig.now += _SECONDS_APART
-        replica.compact()
+        if number % _REQUESTS_PER_CLOSING == 0:
+            replica.compact()
     for name, stream in streams.items():
         row = [name]
         for params in ({"from_": START, "to": rig.now}, {}):

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from benchmarks.service_load.servers import Victoria
-from benchmarks.service_load.workload import Values, expect, folder_bytes, labels, table
+from benchmarks.service_load.workload import Values, expect, folder_bytes, labels, ogive_body, table
 from tdigest import TDigest
 from tests.support.processes import Redis
 from tests.support.rig import START, Replica, Rig
@@ -19,6 +19,7 @@ QUANTILES = [0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999]
 _DAY = 86400
 _DAYS = 30
 _FLEET = 20
+_LONGEST_SPREAD = 1800
 
 
 class Accuracy(NamedTuple):
@@ -48,13 +49,15 @@ def simulate(replica: Replica, days: int, interval: int, size: int, seed: int) -
     """One series that gets `size` values in each interval, spread over its 10-second buckets."""
     rig, rng, service = replica.rig, np.random.default_rng(seed), replica.service
     direct, chunks, start = TDigest(), [], rig.now
-    offsets = np.arange(size) * min(interval, 600) // size // 10 * 10
+    offsets = np.arange(size) * min(interval, _LONGEST_SPREAD) // size // 10 * 10
+    buckets, starts = np.unique(offsets, return_index=True)
 
     def write() -> None:
         chunks.append(values := _drifting(rng, rig.now, size))
         direct.update(values)
         batch = service.new_batch()
-        batch.add(b"latency", values, timestamps=rig.now + offsets)
+        pairs = zip(buckets.tolist(), np.split(values, starts[1:]), strict=True)
+        batch.rows += [(b"latency", share, None, rig.now + offset) for offset, share in pairs]
         service.door.accept(batch)
 
     _live(replica, days, interval, write, lambda day: None)
@@ -80,13 +83,15 @@ def simulate(replica: Replica, days: int, interval: int, size: int, seed: int) -
 def run_accuracy(folder: Path, seconds: int) -> None:
     """Four values a second.
 
-    Each five minutes are closed at once, which is as often as blocks are promoted.
+    Each half hour is closed at once; every bucket is made as it would be live.
     """
     with Redis(folder) as redis, contextlib.closing(Rig(redis, folder / "history")) as rig:
         replica = rig.keeper(shards=1, compaction_interval="1m")
-        errors, minutes = simulate(replica, _DAYS, interval=300, size=1200, seed=1)
+        errors, minutes = simulate(replica, _DAYS, interval=1800, size=7200, seed=1)
         rig.now = float(START)
-        busy = simulate(rig.keeper(shards=1, key_prefix="busy"), 2, interval=600, size=60_000, seed=2).minutes
+        busy = simulate(
+            rig.keeper(shards=1, key_prefix="busy"), 2, interval=1800, size=180_000, seed=2
+        ).minutes
     direct = np.mean(errors["one digest fed directly"])
     rows = (
         [name, *(f"{error * 1e6:.1f}" for error in (*row, np.mean(row))), f"{np.mean(row) / direct:.2f}×"]
@@ -100,7 +105,7 @@ def run_accuracy(folder: Path, seconds: int) -> None:
     table(["values a minute", "error of an old minute's p99: mean", "worst"], rows)
 
 
-def run_size(folder: Path, seconds: int, interval: int = 600) -> None:
+def run_size(folder: Path, seconds: int, interval: int = 3600) -> None:
     """A sample a second for each of a few series, which VictoriaMetrics gets too."""
     rng, rows, day_values = np.random.default_rng(1), [], []
     with (
@@ -128,6 +133,14 @@ def run_size(folder: Path, seconds: int, interval: int = 600) -> None:
                 victoria.http.post("/api/v1/import", content=body).raise_for_status()
             day_values.clear()
             if day in (1, 2, 7, 15, _DAYS):
+                # Redis is fullest just before a closing, when it holds a minute of snapshots.
+                for _ in range(60):
+                    replica.post(
+                        ogive_body(_drifting(rng, rig.now, (_FLEET, 1)).round(3)).replace(
+                            b"latency", b"pending"
+                        )
+                    )
+                    replica.flush()
                 in_redis = sum(rig.redis.memory_usage(name, samples=0) for name in rig.names())
                 sizes = (in_redis, folder_bytes(rig.folder), victoria.settled_bytes())
                 rows.append(

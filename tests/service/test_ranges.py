@@ -125,7 +125,7 @@ def test_changing_the_tiers_loses_nothing(rig, replica, caplog):
 
 
 def test_a_month_of_compaction_costs_little_accuracy(rig):
-    errors = simulate(rig.keeper(), days=30, interval=12 * 3600, size=6000, seed=1).errors
+    errors = simulate(rig.keeper(), days=30, interval=86400, size=12_000, seed=1).errors
     direct = np.mean(errors.pop("one digest fed directly"))
     assert all(np.mean(row) <= 3 * direct for row in errors.values())
 
