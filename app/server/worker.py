@@ -28,7 +28,8 @@ _REQUEST_GRACE = 10
 _KEEP_ALIVE = 75
 # A collection stops the loop. Young ones stay small, and a full one, which walks every series, is rare.
 _GC_THRESHOLDS = (5000, 3, 5000)
-# After each system call the event loop waits this long for a thread that holds the GIL. Python's 5 ms would add
+# After each system call the event loop waits this long for a thread that holds the GIL. Python's 5 ms
+# would add
 # up to tens of milliseconds for one small request while a large one is being decoded.
 _SWITCH_INTERVAL = 0.0005
 
