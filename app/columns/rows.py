@@ -83,16 +83,39 @@ def merged(rows: Rows, compression: int, *, compact: bool = False, urgent: bool 
     Rows of series -1 are passed over, which is cheaper than taking them out first.
     With `urgent`, a large merge uses every core.
     """
+    return _merged(rows, *_groups(rows), compression, compact, urgent)
+
+
+def combined(rows: Rows, compression: int) -> Rows:
+    """An urgent `merged` for rows that came out of a merge at this compression, and so need no checking."""
+    order, starts = _groups(rows)
+    if len(order) < len(starts):  # no two rows belong together
+        return rows if is_identity(order, len(rows)) else rows.take(order)
+    return _merged(rows, order, starts, compression, compact=False, urgent=True)[0]
+
+
+def is_identity(order: Longs, size: int) -> bool:
+    """Whether taking rows in this order, with none twice, would give them all as they are."""
+    return len(order) == size and bool((order[1:] > order[:-1]).all())
+
+
+def _groups(rows: Rows) -> tuple[Longs, Longs]:
     chosen = None if rows.series.min(initial=0) >= 0 else np.flatnonzero(rows.series >= 0)
     series, time = (rows.series, rows.time) if chosen is None else (rows.series[chosen], rows.time[chosen])
     if not len(series):
-        return NO_ROWS, NO_ROWS
+        return np.zeros(0, np.int64), np.zeros(1, np.int64)
     times, places = distinct_times(time)
     order, starts = groups_of((series - series.min()).astype(np.int64) * len(times) + places)
-    if chosen is not None:
-        order = chosen[order]
+    return order if chosen is None else chosen[order], starts
+
+
+def _merged(
+    rows: Rows, order: Longs, starts: Longs, compression: int, compact: bool, urgent: bool
+) -> tuple[Rows, Rows]:
+    if not len(order):
+        return NO_ROWS, NO_ROWS
     shares = min(_CORES, rows.digests.nbytes * len(order) // len(rows) // _SHARE_BYTES) if urgent else 1
-    if shares > 1 and len(order) >= len(starts):  # else there is nothing to merge, only to copy
+    if shares > 1:
         edges = np.unique(starts.searchsorted(np.linspace(0, len(order), shares + 1))).tolist()
         pieces = [starts[first : last + 1] for first, last in itertools.pairwise(edges)]
         done = list(

@@ -10,6 +10,7 @@ from app.columns._compiled import binary_column, binary_items, summarize
 from app.columns.arrays import Binary, Floats, Ints, Longs, take
 from app.columns.catalog import Catalog
 from app.columns.keys import bytewise_order
+from app.columns.rows import is_identity
 from app.pacing import Pacer
 from app.query.reading import Merged
 from app.query.selection import Grouping, Selection, group_labels
@@ -55,13 +56,14 @@ class Table:
         starts, stops = rows.series.searchsorted(groups), rows.series.searchsorted(groups, "right")
         bounds = np.append(0, np.cumsum(stops - starts))
         chosen = np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], stops - starts)
+        digests = rows.digests if is_identity(chosen, len(rows)) else take(rows.digests, chosen)
         return cls(
             groups,
             keys,
             bounds,
             step_times[rows.time[chosen]],
             merged.series[chosen],
-            take(rows.digests, chosen),
+            digests,
         )
 
     def summary(self, quantiles: Floats | None = None) -> Floats:

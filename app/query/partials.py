@@ -12,7 +12,7 @@ import numpy as np
 
 from app.columns._compiled import map_bits, set_bits
 from app.columns.arrays import Bitmaps, Ints, Longs, bitmaps, cuts
-from app.columns.rows import NO_ROWS, Rows, concatenate, merged
+from app.columns.rows import NO_ROWS, Rows, combined, concatenate, merged
 from app.history.index import SERIES_PER_PRESENCE
 from app.query.access_paths import AccessPath
 from app.query.sources import OpenBlock
@@ -144,9 +144,7 @@ def _rollup_share(
     rows = source.reader.rollup(number, chunks)
     row_steps = steps_of_rows(source, rows, steps)
     row_groups = np.where(row_steps >= 0, groups[rows.series], np.int32(-1))
-    return Share(
-        merged(Rows(row_groups, row_steps.astype(np.int64), rows.digests), compression, urgent=True)[0]
-    )
+    return Share(combined(Rows(row_groups, row_steps.astype(np.int64), rows.digests), compression))
 
 
 def _presence_share(source: OpenBlock, series: Longs, steps: Ints) -> Share:
@@ -174,7 +172,5 @@ def condensed(shares: list[Share], compression: int) -> list[Share]:
     """The same with one row for each group and step, which takes less room in the cache."""
     if sum(len(share.rows) > 0 for share in shares) < 2:
         return shares
-    rows = merged(concatenate([share.rows for share in shares if len(share.rows)]), compression, urgent=True)[
-        0
-    ]
+    rows = combined(concatenate([share.rows for share in shares if len(share.rows)]), compression)
     return [Share(rows), *(share._replace(rows=NO_ROWS) for share in shares if share.presence is not None)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.columns._compiled import count_bits, map_bits
 from app.columns.arrays import Flags, Ints, Longs, bitmaps
-from app.columns.rows import NO_ROWS, Rows, concatenate, merged
+from app.columns.rows import Rows, combined, concatenate
 from app.history.runs import numbers_of
 from app.query.access_paths import AccessPath, choose_path
 from app.query.budget import Cost
@@ -142,7 +142,7 @@ class Reading:
         for source, path, _ in self._blocks:
             if source.block.id in sources.failed:
                 incomplete[path.groups] = True
-        rows = merged(concatenate(parts), compression, urgent=True)[0] if parts else NO_ROWS
+        rows = combined(concatenate(parts), compression)
         dense = numbers_of(self._group_used)
         groups = dense[selection.groups[self._members]]
         if len(groups) and (groups[1:] < groups[:-1]).any():

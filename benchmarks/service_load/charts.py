@@ -171,16 +171,21 @@ def _long_ranges(servers: tuple[PinnedOgive, Victoria], end: int) -> Iterator[li
                 yield [f"{series:,} series, {chart_days} d in {len(span)} steps{growth}", *row]
 
 
-def run(folder: Path, seconds: int) -> None:
+def _run(folder: Path, part: Callable[[tuple[PinnedOgive, Victoria], int], Iterator[list[str]]]) -> None:
     header = ["p99 chart", "Ogive", "its error", "VictoriaMetrics", "its error", "VictoriaMetrics ÷ Ogive"]
-    end, rows = int(time.time()) // 9000 * 9000, []
-    for number, part in enumerate((_three_hours, _long_ranges)):
-        with (
-            PinnedOgive(folder / f"ogive{number}", pinned=False) as ogive,
-            Victoria(folder / f"victoria{number}", "-retentionPeriod=3", pinned=False) as victoria,
-        ):
-            rows += part((ogive, victoria), end)
-    table(header, rows)
+    with (
+        PinnedOgive(folder / "ogive", pinned=False) as ogive,
+        Victoria(folder / "victoria", "-retentionPeriod=3", pinned=False) as victoria,
+    ):
+        table(header, part((ogive, victoria), int(time.time()) // 9000 * 9000))
+
+
+def run_hours(folder: Path, seconds: int) -> None:
+    _run(folder, _three_hours)
+
+
+def run_days(folder: Path, seconds: int) -> None:
+    _run(folder, _long_ranges)
 
 
 def run_needle(folder: Path, seconds: int, series: int = 100_000, every: int = 900) -> None:
