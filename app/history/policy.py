@@ -26,6 +26,7 @@ _TINY = 256 << 10
 # Each merge writes its bytes again, so a partition that still grows waits for this many blocks.
 _MERGED_AT_ONCE = 8
 _MOST_OWING = 16
+_TIDIED_BYTES = 32 << 20
 # A block spans at most this many buckets, and a quarter of its tier's retention, so that it expires in time.
 _BUCKETS_PER_PARTITION = 1440
 # Blocks are promoted when the wider bucket ends, but at least this many closings apart, and at least
@@ -138,7 +139,9 @@ class Policy:
     def _to_merge(self, width: int, partition: int, group: list[Block]) -> list[Block]:
         """Neighbours of like size, so that a byte is rewritten only a few times in its life."""
         end = (partition + 1) * partition_span(width, self.layout)
-        if self.thorough or end + self._wait(width) + self.lag < self.now:
+        # A compaction on request also tidies up, but not where that would write much again for little gain.
+        tidying = self.thorough and sum(block.bytes for block in group) <= _TIDIED_BYTES
+        if tidying or end + self._wait(width) + self.lag < self.now:
             fewest, largest_share = 2, 0.75
         elif width == ALL_TIME_WIDTH:  # each has a row for every series, so a query pays for each in full
             fewest, largest_share = 4, 0.6

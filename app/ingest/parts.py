@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
@@ -21,7 +20,14 @@ _EXEMPLAR_BYTES = 200
 
 def filing(layout: Layout, now: float) -> Callable[[float | None], int]:
     """From a row's timestamp to the time that it is filed under."""
-    return cache(lambda timestamp: layout.head_time(now if timestamp is None else timestamp, now))
+    known: dict[float | None, int] = {}
+
+    def time_of(timestamp: float | None) -> int:
+        if timestamp not in known:
+            known[timestamp] = layout.head_time(now if timestamp is None else timestamp, now)
+        return known[timestamp]
+
+    return time_of
 
 
 class Part:

@@ -46,7 +46,7 @@ def _attempts(server: PinnedOgive) -> Iterator[tuple[str, str, Callable[[], http
 
     def crowd() -> httpx.Response:
         with ThreadPoolExecutor(12) as pool:
-            return min(pool.map(lambda _: get()(), range(12)), key=lambda response: response.elapsed)
+            return min(pool.map(lambda _: get(by="host")(), range(12)), key=lambda response: response.elapsed)
 
     bomb = gzip.compress(b" " * (1 << 20)) * 4096
     yield "the start of a 200 GB body", "max_body_bytes", lambda: _slow_uploads(server, 1, 10, 200 << 30)
