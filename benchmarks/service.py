@@ -1,7 +1,7 @@
 """The service under load, beside its peers: python -m benchmarks.service [PART ...]
 
 Needs two idle cores, and Debian's wrk and victoria-metrics. Prints the tables of docs/performance.md.
-With BENCHMARK_RELEASE set to the folder of an installed earlier release, `ingest`, `single` and `stalls` run that too.
+With BENCHMARK_RELEASE set to the folder of an earlier release, `ingest`, `single` and `stalls` run that too.
 """
 
 import argparse
