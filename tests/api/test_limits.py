@@ -3,6 +3,7 @@ import gzip
 
 import pytest
 
+from app.query.budget import Ticket
 from tests.api.test_scrape import scrape
 from tests.support.rig import refused
 
@@ -105,18 +106,26 @@ def test_a_query_past_a_limit_is_refused_by_name(rig, setting, limit, params):
     assert replica.count("m") == 5
 
 
-def test_heavy_queries_take_turns_while_light_ones_go_on(rig):
+def test_heavy_queries_take_turns_while_light_ones_go_on(rig, monkeypatch):
     replica = rig.replica(max_heavy_queries=1)
     replica.post([sample(labels={"id": str(n)}) for n in range(1500)])
     replica.flush()
+    admit, admitted, released = Ticket.admit, asyncio.Event(), asyncio.Event()
 
-    async def together():
-        matches = ("m", "m", "m", 'm{id="1"}')
-        return await asyncio.gather(*(replica.http.get("/v1/quantile", params={"match": m}) for m in matches))
+    async def admit_and_hold_the_first(ticket, cost):
+        await admit(ticket, cost)
+        if not admitted.is_set():
+            admitted.set()
+            await released.wait()
 
-    *heavy, light = rig.run(together())
-    assert sorted(response.status_code for response in heavy) == [200, 429, 429]
-    assert light.status_code == 200
+    monkeypatch.setattr(Ticket, "admit", admit_and_hold_the_first)
+    first = rig.loop.create_task(replica.http.get("/v1/quantile", params={"match": "m"}))
+    rig.run(asyncio.wait_for(admitted.wait(), 60))
+    for _ in range(2):
+        assert refused(replica.ask("/v1/quantile", match="m"), 429, "max_heavy_queries")
+    assert replica.count('m{id="1"}') == 1
+    released.set()
+    assert rig.run(first).status_code == 200
     assert replica.count("m") == 1500
 
 
