@@ -151,11 +151,14 @@ class Settings(BaseSettings):
     max_cache_bytes: Size = _option(
         "Limits", "256MB", "Indexes of blocks and partial results, in each process."
     )
+    # In PromQL, the query limits apply to each selector, and every stretch between two window edges is a
+    # step. A histogram, or a long list of quantiles, counts as several results.
     max_query_cells: Count = _option("Limits", 5_000_000, "Series times steps in one query.")
     max_query_results: Count = _option("Limits", 200_000, "Groups times steps in one query.")
     max_steps: Count = _option("Limits", 11_000, "Steps in one query.")
     max_regex_bytes: Count = _option("Limits", _LIMITS.max_regex_bytes, "Length of a regular expression.")
     max_expression_bytes: Count = _option("Limits", 16_384, "Length of a PromQL expression.")
+    # Each pair of parentheses, and each operator in a chain, is one level.
     max_expression_depth: Annotated[int, Field(ge=1, le=200)] = _option(
         "Limits", 100, "Nesting of a PromQL expression."
     )

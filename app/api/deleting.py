@@ -14,6 +14,8 @@ async def delete_series(service: Service, params: Params, request: Request) -> R
     """Remove series with their history.
 
     It takes effect on every replica. Samples sent after the answer start the series anew.
+    If it fails midway, send it again. `deleted` leaves out series that only another replica's memory held.
+    A missing label counts as empty, so a mistyped `{hots!="a"}` matches every series: use `dry_run` first.
     """
     selectors = params.selectors(required=True)
     if not params.flag("dry_run"):

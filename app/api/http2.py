@@ -1,7 +1,8 @@
 """Telling a client that speaks HTTP/2, most likely gRPC, what to do instead.
 
 OpenTelemetry exporters that default to gRPC would otherwise log a broken connection and no cause.
-Only the frames' headers are read, and nothing is served.
+Only the frames' headers are read, and nothing is served. Over TLS such a client fails in the handshake,
+before it can be told.
 """
 
 import struct

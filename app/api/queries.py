@@ -78,7 +78,8 @@ async def trimmed_mean(service: Service, params: Params, request: Request) -> Re
 async def get_histogram(service: Service, params: Params, request: Request) -> Response:
     """Counts in bins.
 
-    All results share their edges, so with `step` the answer is a heatmap.
+    All results share their edges, so with `step` the answer is a heatmap. On a log scale with values at or
+    under zero, the first bin runs up to the least positive value.
     """
     bins, log = (
         params.integer("bins", 1, _MOST_BINS) or 40,
@@ -100,7 +101,8 @@ async def get_histogram(service: Service, params: Params, request: Request) -> R
 async def get_digest(service: Service, params: Params, request: Request) -> Response:
     """The one digest of all matching series.
 
-    With no match it is empty. The header `Ogive-Partial` stands in for `partial`.
+    With no match it is empty. The headers `Ogive-From`, `Ogive-To`, `Ogive-Range-Widened` and
+    `Ogive-Partial` stand in for the fields of the other queries' answers.
     """
     form, compression = params.choice("format", formats.NAMES), params.integer("compression", 10, 10_000)
     merged = TDigest(service.engine.compression)

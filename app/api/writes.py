@@ -64,7 +64,10 @@ class Writes:
         """Send samples.
 
         One JSON object, an array of them, or one a line; or a table or plain numbers, with `name`.
-        A request is taken whole or refused whole. The body may be compressed with gzip.
+        A request is taken whole or refused whole. The body may be compressed with gzip. JSON may have a
+        byte-order mark or be in UTF-16, and a sample may not give a field or label twice.
+
+        A repeated `Idempotency-Key` stores nothing, even if the series have been deleted since.
         """
         return _answer(
             *await self._take_samples(request.scope, dict(request.scope["headers"]), request.receive)

@@ -1,6 +1,9 @@
 """StatsD in its common dialects: timers, histograms and distributions.
 
 A line is `name:value[:value...]|type[|@rate][|#tag:value,...][|Tseconds]`, and the name may hold tags too.
+
+Numbers between colons are values. So `peer.db:5432:12|ms` is the values 5432 and 12, even if the sender
+meant a name that ends in a port.
 """
 
 import re

@@ -49,6 +49,7 @@ spec:
             - name: OGIVE_REDIS_URL
               value: redis://redis:6379
             # They must share one history too: a bucket, or a folder on a ReadWriteMany volume.
+            # For a folder, remove envFrom and mount that one volume in every pod.
             - name: OGIVE_HISTORY_URL
               value: s3://YOUR-BUCKET/ogive
             - name: OGIVE_REDIS_PASSWORD_FILE
@@ -72,6 +73,7 @@ spec:
             periodSeconds: 10
             timeoutSeconds: 5
             failureThreshold: 6
+          # During a Redis outage, /readyz stays 200 until --max-head-bytes is full.
           readinessProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5

@@ -102,12 +102,19 @@ async def _evaluate(call: Call, times: Floats, now: float, *, instant: bool) -> 
 
 
 async def promql_query_exemplars(call: Call) -> Any:
-    """The slowest traced samples of an expression's selectors."""
+    """The slowest traced samples of an expression's selectors.
+
+    Each selector gives at most 200, with the label `trace_id`.
+    """
     return results.exemplar_data(await call.listings.exemplars(call.form.required("query", str)))
 
 
 async def promql_series(call: Call) -> Any:
-    """The matching series, as PromQL sees them."""
+    """The matching series, as PromQL sees them.
+
+    A classic histogram is listed with its last bucket only. In every listing, `start` and `end` leave out
+    most series that were silent then, but not all.
+    """
     if not (matches := call.form.matches()):
         raise InvalidParameter("no match[] parameter provided")
     return call.limited(await call.listings.series(matches, call.form.limit()))

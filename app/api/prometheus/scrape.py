@@ -39,7 +39,11 @@ async def metrics(service: Service, params: Params, request: Request) -> Respons
     """Prometheus exposition.
 
     Each series is a summary: quantiles over a sliding window, and cumulative `_sum` and `_count`.
-    With `match`, `by` or `without`, series of one name are merged as in any query.
+    With `match`, `by` or `without`, series of one name are merged as in any query. To select series
+    without merging them, add an empty `without=`.
+
+    The format is text 0.0.4, or OpenMetrics if `Accept` asks for it. There, a metric with negative values
+    or a fractional count has the type `unknown`, since OpenMetrics forbids such a summary.
     """
     selectors = params.selectors(required=False)
     merging = bool(selectors) or "by" in params.given or "without" in params.given
@@ -91,6 +95,7 @@ async def _summaries(
     """The summaries in pieces, and whether any series is missing.
 
     A series that can't be read in full is left out: a lower `_count` would look like a reset.
+    Any shard may hold samples of any series, so while one shard is away, all series are left out.
     """
     rows: dict[str, deque[_Row]] = defaultdict(deque)
     label_names: set[str] = set()
