@@ -20,7 +20,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 def test_the_examples_run(serve, program, tmp_path):
     program("curl")
     server, output = serve(), ""
-    for page in ("README.md", "docs/http.md", "docs/prometheus.md", "docs/history.md", "docs/operations.md"):
+    for page in ("README.md", "docs/http.md", "docs/promql.md", "docs/history.md", "docs/operations.md"):
         for code in re.findall(r"```sh\n((?:curl|ogive) .*?)```", (ROOT / page).read_text(), re.S):
             code = code.replace("http://127.0.0.1:8080", server.url).replace(
                 "curl ", "curl -sS --fail-with-body "
@@ -34,7 +34,7 @@ def test_the_examples_run(serve, program, tmp_path):
 
 
 def test_every_setting_and_own_metric_is_described(replica):
-    settings, metrics = ((ROOT / "docs" / page).read_text() for page in ("settings.md", "prometheus.md"))
+    settings, metrics = ((ROOT / "docs" / page).read_text() for page in ("settings.md", "alerts.md"))
     assert re.findall(r"^\| `(--[\w-]+)`", settings, re.M) == list(map(flag, Settings.model_fields))
     names = re.findall(r"^# TYPE (\w+)", replica.ask("/metrics").text, re.M)
     assert names and [name for name in names if name not in metrics] == []
