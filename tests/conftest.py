@@ -10,6 +10,18 @@ from tests.support.proxy import Proxy
 from tests.support.rig import Rig
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_compaction_by_the_clock():
+    """A real server compacts only on request, unless its test gives --compaction-interval.
+
+    By default it would do so whenever a minute ends. That moves quantiles a little and changes what a query
+    costs, at a point in the test that depends on the time of day.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Ogive, "usual_env", {"OGIVE_COMPACTION_INTERVAL": "100y"})
+        yield
+
+
 @pytest.fixture
 def run(tmp_path):
     """run(kind, *arguments) starts a server of that kind in a folder of its own, until the test ends."""

@@ -38,7 +38,7 @@ def test_a_snapshot_in_flight_does_not_revive_a_series(rig, replica, proxy):
     slow.write("m", [1])
     write = proxy.hold("write")
     flush = rig.loop.create_task(slow.service.snapshotter.flush())
-    assert rig.run(asyncio.to_thread(write.met.wait, 10))
+    assert rig.run(asyncio.to_thread(write.met.wait, 60))
     replica.delete("m")
     write.released.set()
     assert rig.run(flush)
@@ -53,7 +53,7 @@ def test_a_compaction_in_flight_does_not_revive_a_series(rig, replica, proxy):
     rig.now += 20
     commit = proxy.hold("meta_write")
     work = rig.loop.create_task(slow.service.compactor.run())
-    assert rig.run(asyncio.to_thread(commit.met.wait, 10))
+    assert rig.run(asyncio.to_thread(commit.met.wait, 60))
     replica.delete("m")
     replica.write("m", [2], params={"durable": "true"}, timestamp=moment)
     commit.released.set()

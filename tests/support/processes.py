@@ -1,6 +1,7 @@
 """Real servers on loopback, for tests, benchmarks and the fault run."""
 
 import contextlib
+import errno
 import os
 import random
 import shutil
@@ -10,21 +11,45 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import ClassVar
 
 import httpx
 import redis
 
 ROOT = Path(__file__).resolve().parents[2]
 OGIVE = [sys.executable, "-m", "app.cli"]
+# Below the ephemeral range, so that no outgoing connection takes a server's port during its restart.
+_PORTS = range(10_000, 32_000)
+
+
+def _candidate_ports():
+    """In random order. Each xdist worker has its own, since a port is chosen some time before it is bound."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    ports = list(_PORTS[worker :: int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))])
+    random.SystemRandom().shuffle(ports)
+    return iter(ports)
+
+
+_unused_ports = _candidate_ports()
 
 
 def free_port():
-    # Below the ephemeral range, so that no outgoing connection takes it during a restart.
-    while True:
-        port = random.SystemRandom().randrange(10_000, 32_000)
-        with socket.socket() as probe, contextlib.suppress(OSError):
-            probe.bind(("127.0.0.1", port))
+    """A port that is free for TCP and UDP, and that this process has not been given before."""
+    for port in _unused_ports:
+        with (
+            socket.socket() as tcp,
+            socket.socket(type=socket.SOCK_DGRAM) as udp,
+            contextlib.suppress(OSError),
+        ):
+            tcp.bind(("127.0.0.1", port))
+            udp.bind(("127.0.0.1", port))
             return port
+    raise RuntimeError("no port is left")
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) != errno.ECONNREFUSED
 
 
 def wait_until(condition, timeout=30, what="the condition", interval=0.05):
@@ -105,13 +130,16 @@ class Process:
 class Ogive(Process):
     """`ogive serve` with the given flags; on the embedded store unless they hold --redis-url."""
 
+    # Variables for every server. Flags and `env` override them.
+    usual_env: ClassVar[dict[str, str]] = {}
+
     def __init__(self, folder, *flags, env=None, prefix=()):
         self.port = free_port()
         self.url = f"http{'s' if '--ssl-certfile' in flags else ''}://127.0.0.1:{self.port}"
         self.data_dir = Path(folder) / "data"
         store = [] if "--redis-url" in flags else ["--data-dir", self.data_dir]
         command = [*prefix, *OGIVE, "serve", "--port", self.port, *store, *flags]
-        super().__init__(command, folder, clean_env(**(env or {})))
+        super().__init__(command, folder, clean_env(**self.usual_env | (env or {})))
         self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False, verify=False)
 
     def ready(self):
@@ -142,7 +170,7 @@ class Redis(Process):
 
         self.port = free_port()
         self.url = f"redis://127.0.0.1:{self.port}"
-        self.client = redis.Redis("127.0.0.1", self.port, password=password, socket_timeout=10, retry=None)
+        self.client = redis.Redis("127.0.0.1", self.port, password=password, socket_timeout=60, retry=None)
         flags = [*flags, "--bind", "127.0.0.1", "--port", self.port, "--save", ""]
         if password:
             flags += ["--requirepass", password]

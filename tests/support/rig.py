@@ -28,6 +28,7 @@ class Rig:
 
     def replica(self, url=None, **settings):
         usual = {"key_prefix": self.prefix, "shutdown_timeout": "1s", "compaction_interval": "15s"}
+        usual["redis_timeout"] = "60s"  # a call that a test holds back must not time out on a slow machine
         settings = Settings(**usual | settings)
         service = self.run(Service(settings, parse_address(url or self.url), lambda: self.now).open())
         self._replicas.append(Replica(self, service))

@@ -8,10 +8,8 @@ from tests.support.processes import Redis, free_port, wait_until
 from tests.support.proxy import Proxy
 
 _DURABLE = ("--appendonly", "yes", "--appendfsync", "always", "--repl-diskless-sync-delay", "0")
-_CLUSTERED = (
-    *("--cluster-enabled", "yes", "--cluster-node-timeout", "2000"),
-    *("--cluster-allow-replica-migration", "no"),  # a master that gives up its last slot stays a master
-)
+# A master that gives up its last slot stays a master.
+_CLUSTERED = ("--cluster-enabled", "yes", "--cluster-allow-replica-migration", "no")
 
 
 class Group(contextlib.ExitStack):
@@ -47,10 +45,11 @@ class Cluster(Group):
 
     def _add_member(self):
         bus = free_port()
-        node = self.add(*_CLUSTERED, "--cluster-port", bus, *_DURABLE)
+        # A node that is silent for this long counts as failed, so it is short only for a failover.
+        timeout = 2000 if self.replicas else 60_000
+        node = self.add(*_CLUSTERED, "--cluster-port", bus, "--cluster-node-timeout", timeout, *_DURABLE)
         node.id = node.client.execute_command("CLUSTER", "MYID")
-        if node is self.nodes[0]:
-            self._meeting_point = ("127.0.0.1", node.port, bus)
+        node.bus = bus
         return node
 
     def build(self):
@@ -71,8 +70,10 @@ class Cluster(Group):
         return node
 
     def _meet(self, newcomers):
+        # Each meets all the others, which is quicker than waiting for gossip.
         for node in newcomers:
-            node.client.execute_command("CLUSTER", "MEET", *self._meeting_point)
+            for other in self.nodes[: self.nodes.index(node)]:
+                node.client.execute_command("CLUSTER", "MEET", "127.0.0.1", other.port, other.bus)
         wait_until(lambda: all(map(self._knows_all, self.nodes)), what="the cluster")
 
     def _knows_all(self, node):
