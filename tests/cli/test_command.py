@@ -83,6 +83,8 @@ def test_tokens_and_tls(ogive, tmp_path, monkeypatch):
 
 def test_demo(ogive, serve, monkeypatch):
     fresh = serve()
+    # In the demo's busy hours some values get weights, and the count would then exceed the values sent.
+    monkeypatch.setattr("app.cli.demo_traffic._load", lambda _: 1.0)
     monkeypatch.setenv("OGIVE_URL", fresh.url)
     result = ogive("demo", "--history", "20m", "--duration", "1.1s", "--seed", 1)
     everything = fresh.count('{__name__=~"demo[.].+"}')
