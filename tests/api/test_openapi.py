@@ -48,6 +48,10 @@ def test_schemathesis_finds_no_failure(serve, tmp_path):
         "examples,fuzzing",
         "--exclude-method",
         "DELETE",
+        "--suppress-health-check",
+        "too_slow",
+        "--request-timeout",
+        "60",
     ]
     run = subprocess.run(
         [*command, *options], cwd=tmp_path, env=clean_env(), capture_output=True, text=True, timeout=240

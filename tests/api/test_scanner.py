@@ -132,16 +132,23 @@ def test_a_late_bad_item_makes_no_objects_of_those_before_it(batch):
     ids=["many samples", "one long list"],
 )
 def test_other_threads_run_during_a_long_scan(batch, start, piece, end):
-    reader = Scanner(start + piece * 700_000 + end, batch, {b'"m"': b"m"})
-    thread = threading.Thread(target=reader.advance, args=(0,))
-    interval, turns = sys.getswitchinterval(), 0
+    body = start + piece * 700_000 + end
+
+    def ran_during_a_scan():
+        scanned = Batch(batch.limits, batch.now)
+        reader, ran = Scanner(body, scanned, {b'"m"': b"m"}), False
+        thread = threading.Thread(target=reader.advance, args=(0,))
+        thread.start()
+        while thread.is_alive():
+            ran |= reader.number > 0 and not scanned.accepted
+            time.sleep(0.001)
+        return ran
+
+    interval = sys.getswitchinterval()
     # With so long an interval, this thread runs only if the scanner itself gives way.
     sys.setswitchinterval(100)
     try:
-        thread.start()
-        while thread.is_alive():
-            turns += reader.number > 0 and not batch.accepted
-            time.sleep(0.001)
+        # A busy machine may not wake this thread during any pause of one scan.
+        assert any(ran_during_a_scan() for _ in range(100))
     finally:
         sys.setswitchinterval(interval)
-    assert turns

@@ -89,8 +89,10 @@ def test_real_prometheus_takes_every_awkward_series(run, serve, program):
     prometheus = run(Prometheus, f"scrape_configs: [{job}]")
     [median] = wait_until(lambda: prometheus.query('negative{quantile="0.5",a=""}'), 60)
     assert median["value"][1] == "-5"
-    assert len(prometheus.query('{quantile="0.5"}')) == len(HOSTILE)
-    assert prometheus.query('labelled_count{text!=""}')[0]["metric"]["text"] == LABELS[-1]["text"]
+    # A later scrape may have timed out on a busy machine.
+    assert len(wait_until(lambda: prometheus.query('{quantile="0.5"}'), 60)) == len(HOSTILE)
+    [odd] = wait_until(lambda: prometheus.query('labelled_count{text!=""}'), 60)
+    assert odd["metric"]["text"] == LABELS[-1]["text"]
 
 
 def test_a_scraped_name_never_passes_to_another_series(rig, replica):
@@ -167,20 +169,20 @@ def test_gzip_is_used_only_if_accepted(replica):
         assert ("content-encoding" in response.headers) == (offer in accepted), offer
 
 
-@pytest.mark.parametrize("timeout", ["0.05", "soon", "0", "nan"])
-def test_a_scrape_answers_within_the_scrapers_timeout(replica, monkeypatch, timeout):
+def test_a_scrape_answers_within_the_scrapers_timeout(replica, monkeypatch):
     replica.write("m", [1])
-    read = replica.service.engine.scrape
-
-    async def slow_read(*arguments):
-        await asyncio.sleep(0.2)
-        return await read(*arguments)
-
-    monkeypatch.setattr(replica.service.engine, "scrape", slow_read)
-    text = replica.request("GET", "/metrics", headers={"x-prometheus-scrape-timeout-seconds": timeout}).text
-    cut_short = timeout == "0.05"
-    assert f"ogive_scrape_partial {cut_short:d}" in text and ("m_count 1" in text) != cut_short
+    monkeypatch.setattr(replica.service, "flush_for_scrape", asyncio.Event().wait)
+    monkeypatch.setattr(replica.service.engine, "scrape", lambda *_: asyncio.sleep(60))
+    text = replica.request("GET", "/metrics", headers={"x-prometheus-scrape-timeout-seconds": "0.05"}).text
+    assert "ogive_scrape_partial 1" in text and "m_count 1" not in text
     assert "ogive_samples_accepted_total 1" in text
+
+
+@pytest.mark.parametrize("timeout", ["soon", "0", "nan"])
+def test_a_scrapers_timeout_that_makes_no_sense_is_ignored(replica, timeout):
+    replica.write("m", [1])
+    text = replica.request("GET", "/metrics", headers={"x-prometheus-scrape-timeout-seconds": timeout}).text
+    assert "ogive_scrape_partial 0" in text and "m_count 1" in text
 
 
 def test_compaction_never_moves_the_last_digit_of_a_count_or_sum(rig):

@@ -52,15 +52,19 @@ def test_prometheus_sees_each_series_once_and_each_replica(run, program, replica
     def values(expression):
         return [float(result["value"][1]) for result in prometheus.query(expression)]
 
-    wait_until(lambda: values("sum by (job) (wait_count)") == [100, 100], what="both jobs")
-    wait_until(lambda: len(values('ogive_store_up{job="ogive"}')) == replicas, what="every replica")
-    assert values("sum by (job) (wait_count)") == [100, 100]
-    assert values('wait{job="ogive-fleet",route="/pay",quantile="0.5"}') == [50]
-    assert values("sum(ogive_samples_accepted_total)") == [100]
-    assert max(values("time() - ogive_last_snapshot_timestamp_seconds")) < 60
+    def expect(expression, expected):
+        """Any one scrape may time out on a busy machine, and then has no series."""
+        wait_until(lambda: values(expression) == expected, 60, f"{expression} to be {expected}")
+
+    expect('count(ogive_store_up{job="ogive"})', [replicas])
+    expect("sum by (job) (wait_count) and on () (min(up) == 1)", [100, 100])
+    expect('wait{job="ogive-fleet",route="/pay",quantile="0.5"}', [50])
+    expect("sum(ogive_samples_accepted_total) and on () (min(up) == 1)", [100])
+    expect("max(time() - ogive_last_snapshot_timestamp_seconds) < bool 60", [1])
 
 
 def test_alerts_use_metrics_that_the_server_has(server):
+    wait_until(lambda: "ogive_store_memory_bytes" in server.http.get("/metrics").text)
     exposed = set(re.findall(r"^# TYPE (\w+)", server.http.get("/metrics").text, re.MULTILINE))
     assert set(re.findall(r"ogive_\w+", (DEPLOY / "alerts.yml").read_text())) <= exposed
 

@@ -102,10 +102,12 @@ def test_a_full_history_takes_blocks_again_once_there_is_room(rig, monkeypatch):
 
 
 def test_a_history_that_hangs_makes_a_partial_answer(rig, monkeypatch):
-    replica, released = rig.keeper(redis_timeout="0.5s"), threading.Event()
+    replica, released = rig.keeper(), threading.Event()
     fill(replica, 1)
     replica.write("m", [1])
-    monkeypatch.setattr(FolderStorage, "read", lambda *_: released.wait(20) and b"")
+    # Only now, so that it shortens the wait for the history and not that for Redis.
+    replica.service.settings.redis_timeout = 0.05
+    monkeypatch.setattr(FolderStorage, "read", lambda *_: released.wait(60) and b"")
     answer = replica.get(match="m")
     released.set()
     assert answer["results"][0]["count"] == 1 and "has not answered" in answer["warnings"][0]

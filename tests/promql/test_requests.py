@@ -1,12 +1,15 @@
 """Parameters, errors and limits of the query API, and expressions meant to break it."""
 
+import asyncio
 import random
 import re
 
 import pytest
 
+from app.query.budget import Cost, Ticket
 from tests.promql.support import TIERS, answer, failure, instant
 from tests.promql.test_against_prometheus import EXACT, NATIVE, QUANTILES, THRESHOLDS
+from tests.support.processes import wait_until
 from tests.support.rig import START
 
 
@@ -101,11 +104,24 @@ def test_the_limits_apply(rig, setting, value, expression, status):
     assert failure(response, status, "bad_data" if status == 400 else "execution", setting.replace("_", "-"))
 
 
-def test_a_query_ends_at_its_timeout_and_frees_its_place(loaded):
-    params = {"query": " + ".join(f"rate(http_latency_count[{n}m])" for n in range(1, 90)), "timeout": "0.02"}
-    response = loaded.ask("/api/v1/query_range", start=START - 1800, end=START, step=1, **params)
-    assert failure(response, 503, "timeout")
-    assert loaded.service.query_budget.heavy == 0
+def test_a_query_ends_at_its_timeout_and_frees_its_place(loaded, monkeypatch):
+    admit, places = Ticket.admit, []
+
+    async def take_a_place_and_hang(ticket, _):
+        await admit(ticket, Cost(series=2000))
+        places.append(loaded.service.query_budget.heavy)
+        await asyncio.sleep(60)
+
+    monkeypatch.setattr(Ticket, "admit", take_a_place_and_hang)
+
+    def timed_out_with_a_place():
+        response = loaded.ask("/api/v1/query", query="rate(http_latency_count[5m])", timeout="0.1")
+        assert failure(response, 503, "timeout")
+        assert loaded.service.query_budget.heavy == 0
+        return places
+
+    # On a slow machine the time can be up before the query has got as far as its place.
+    assert wait_until(timed_out_with_a_place, 60) == [1]
 
 
 def test_limit_cuts_the_series_and_says_so(loaded):

@@ -39,7 +39,8 @@ def installed(tmp_path_factory):
 
 @pytest.fixture
 def server(installed, tmp_path):
-    server = Ogive(tmp_path)
+    # With no snapshot between the writes, their digests merge in the same order before and after a restart.
+    server = Ogive(tmp_path, "--snapshot-interval", "1h")
     server.command[: len(OGIVE)] = [str(installed)]
     del server.env["PYTHONPATH"]
     with server:

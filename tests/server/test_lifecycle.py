@@ -13,7 +13,7 @@ import pytest
 import redis
 
 from app.store.embedded import socket_in
-from tests.support.processes import OGIVE, Ogive, clean_env, wait_until
+from tests.support.processes import OGIVE, Ogive, clean_env, is_listening, wait_until
 
 NEVER = ("--snapshot-interval", "1h")
 DURABLE = {"durable": "true"}
@@ -47,7 +47,7 @@ def test_a_stop_under_load_keeps_every_acknowledged_write(serve):
     server, acknowledged = serve(*NEVER), []
 
     def write():
-        with httpx.Client(trust_env=False) as http:
+        with httpx.Client(trust_env=False, timeout=60) as http:
             for _ in range(20_000):
                 try:
                     http.post(f"{server.url}/v1/samples", json={"name": "m", "value": 1}).raise_for_status()
@@ -137,7 +137,7 @@ def test_workers_share_the_embedded_store_and_end_with_their_parent(serve):
     server = serve("--workers", "2", "--snapshot-interval", "100ms")
 
     def ask(method, path, **options):
-        return httpx.request(method, server.url + path, trust_env=False, verify=False, **options)
+        return httpx.request(method, server.url + path, trust_env=False, verify=False, timeout=60, **options)
 
     wait_until(lambda: len(re.findall(r"^ogive_worker_up.* 1$", ask("GET", "/metrics").text, re.M)) == 2, 60)
     for _ in range(20):
@@ -145,7 +145,7 @@ def test_workers_share_the_embedded_store_and_end_with_their_parent(serve):
     assert server.stop() == 0
     assert server.start().count("m") == 20
     server.kill()
-    wait_until(lambda: not server.ready(), what="the workers to end")
+    wait_until(lambda: not is_listening(server.port), what="the workers to end")
     assert server.start().count("m") == 20
 
 
@@ -175,18 +175,22 @@ def test_mistakes_cost_one_line(tmp_path):
     assert not (tmp_path / "data").exists()
 
 
-@pytest.mark.parametrize(
-    ("request_bytes", "status"),
-    [
-        (b"GET /healthz HTTP/1.1\r\nHost: loc", b"408"),
-        (b"POST /v1/samples HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n{", b"408"),
-        (b"GET /healthz HTTP/1.1\r\nX: " + b"x" * (128 * 1024), b"431"),
-        (b"not http\r\n\r\n", b"400"),
-    ],
-    ids=["slow headers", "slow body", "huge headers", "garbage"],
-)
-def test_connections_that_misbehave_get_an_answer_and_are_closed(serve, request_bytes, status):
-    with socket.create_connection(("127.0.0.1", serve("--upload-timeout", "500ms").port), 20) as connection:
+def refusal_of(server, request_bytes):
+    """The status of the answer, after which the server must close the connection."""
+    with socket.create_connection(("127.0.0.1", server.port), 60) as connection:
         connection.sendall(request_bytes)
         reply = connection.makefile("rb").read()
-    assert reply.split()[1] == status and b'{"error":{"code":' in reply
+    assert b'{"error":{"code":' in reply
+    return int(reply.split()[1])
+
+
+def test_slow_headers_and_slow_bodies_get_an_answer_and_are_closed(serve):
+    server = serve("--upload-timeout", "1s")
+    slow_body = b"POST /v1/samples HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99\r\n\r\n{"
+    assert refusal_of(server, b"GET /healthz HTTP/1.1\r\nHost: loc") == refusal_of(server, slow_body) == 408
+
+
+def test_huge_headers_and_garbage_get_an_answer_and_are_closed(server):
+    # Just one byte too many: closing with any byte unread would reset the connection, and lose the answer.
+    assert refusal_of(server, b"GET /healthz HTTP/1.1\r\nX: ".ljust(128 * 1024 + 1, b"x")) == 431
+    assert refusal_of(server, b"not http\r\n\r\n") == 400

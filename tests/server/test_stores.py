@@ -34,6 +34,7 @@ def test_replicas_share_one_store(run, serve, program, topology):
 
     second.http.post("/v1/samples", json=samples).raise_for_status()
     assert first.http.delete("/v1/series", params={"match": 'm{id!="7"}'}).json() == {"deleted": 199}
+    assert second.count("m") == 4  # so it has heard of the deletion, however late its poll is
     second.write("m", [1], labels={"id": "8"})
     assert second.stop() == 0
     assert first.count("m") == 5

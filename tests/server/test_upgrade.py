@@ -15,11 +15,13 @@ from tests.service.test_released_formats import load_store_keys
 from tests.support.processes import OGIVE, ROOT, Ogive, clean_env, wait_until
 from tests.support.proxy import Proxy
 from tests.support.rig import START
+from tests.support.truth import rank_error
 
 pytestmark = pytest.mark.xdist_group("release")
 RELEASE = "cfcfb3f"
 FAST = ("--snapshot-interval", "100ms", "--compaction-interval", "300ms")
 SPREAD = [{"name": "a.b", "labels": {"id": n}, "value": 1} for n in map(str, range(40))]
+VARIED = np.sort(np.random.default_rng(1).lognormal(3, 1, 3000))
 
 
 @pytest.fixture(scope="module")
@@ -51,18 +53,11 @@ def answers(server, now):
     ]
     found = [server.get("/v1/quantile", match="m", **params) for params in queries]
     assert not any(answer["partial"] for answer in found)
-    exact = [
-        [r.get(name) for name in ("labels", "time", "series", "count", "min", "max")]
-        for a in found
-        for r in a["results"]
-    ]
-    close = [value for a in found for r in a["results"] for value in (r["sum"], *r["quantiles"].values())]
-    return exact, close
-
-
-def assert_same(server, now, expected):
-    exact, close = answers(server, now)
-    assert exact == expected[0] and close == pytest.approx(expected[1], rel=0.01)
+    [varied] = server.get("/v1/quantile", match="varied", from_=now - 86400, to=now)["results"]
+    for q, estimate in varied["quantiles"].items():
+        assert rank_error(VARIED, float(q), estimate) <= 0.005
+    names = ("labels", "time", "series", "count", "sum", "min", "max", "quantiles")
+    return [[result.get(name) for name in names] for answer in found for result in answer["results"]]
 
 
 def test_an_embedded_store_is_upgraded_and_there_is_a_way_back(release, tmp_path):
@@ -70,18 +65,20 @@ def test_an_embedded_store_is_upgraded_and_there_is_a_way_back(release, tmp_path
     with Ogive(tmp_path, *FAST, "--tiers", "10s:1h,10m:3d,1d:90d", env=old_env) as old:
         assert old.http.get("/v1/status").status_code == 404
         for age in (30, 7200, 86400 * 20, 86400 * 500):
-            values = np.random.default_rng(age).lognormal(3, 1, 3000)
+            # So few distinct values keep every quantile exact, in whatever order compaction merges them.
+            values = np.random.default_rng(age).lognormal(3, 1, 3000).round().clip(1, 150)
             old.write("m", values, labels={"age": str(age)}, timestamp=now - age)
+        old.write("varied", VARIED, timestamp=now - 7200)
         old.http.post("/v1/samples", json=SPREAD, headers={"idempotency-key": "k"}).raise_for_status()
         assert "a_b_count" in old.http.get("/metrics").text
         time.sleep(1)  # some samples should be in buckets, and some in parts
         old.write("m", [5], labels={"age": "30"}, timestamp=now - 30)
         expected = answers(old, now)
-    assert "44 series" in command("backup", tmp_path / "before", "--data-dir", old.data_dir)
+    assert "45 series" in command("backup", tmp_path / "before", "--data-dir", old.data_dir)
 
     with Ogive(tmp_path, *FAST) as new:
         assert "upgrading the store" in new.log  # so the backup had left it alone
-        assert_same(new, now, expected)
+        assert answers(new, now) == expected
         assert [tier["resolution"] for tier in new.get("/v1/status")["tiers"]] == [10, 600, 86400]
         again = new.http.post("/v1/samples", json=SPREAD, headers={"idempotency-key": "k"})
         assert again.headers["idempotent-replayed"] and new.count("a.b") == 40
@@ -90,18 +87,18 @@ def test_an_embedded_store_is_upgraded_and_there_is_a_way_back(release, tmp_path
         )
         new.write("a_b", [1])
         assert "a_b_2_count 1" in new.http.get("/metrics").text
-        assert "Left 44 series" in command("restore", tmp_path / "before", "--data-dir", new.data_dir)
+        assert "Left 45 series" in command("restore", tmp_path / "before", "--data-dir", new.data_dir)
         new.write("m", [7], labels={"age": "30"}, timestamp=now - 30, trace_id="abc")
         new.http.post("/v1/compact").raise_for_status()
         expected = answers(new, now)
     command("backup", tmp_path / "after", "--data-dir", new.data_dir)
 
     back = Ogive(tmp_path / "back", env=old_env)
-    assert "Restored 45 series" in command(
+    assert "Restored 46 series" in command(
         "restore", tmp_path / "after", "--data-dir", back.data_dir, path=release
     )
     with back:
-        assert_same(back, now, expected)
+        assert answers(back, now) == expected
         assert 'm_count{age="30"} 3002' in back.http.get("/metrics").text
 
 
@@ -113,12 +110,15 @@ def test_a_rolling_upgrade_loses_nothing_and_repeats_nothing(release, serve, red
         headers = {"idempotency-key": key} if key else {}
         return server.http.post("/v1/samples", json=SPREAD, headers=headers).raise_for_status()
 
+    def send_while_starting():
+        nonlocal sent
+        send(old, f"early {sent}" if sent % 80 else None)
+        sent += 40
+        return new.ready()
+
     new = Ogive(tmp_path / "new", *store, "--history-url", tmp_path / "history").launch()
     try:
-        while not new.ready():
-            send(old, f"early {sent}" if sent % 80 else None)
-            sent += 40
-            time.sleep(0.1)
+        wait_until(send_while_starting, 60, "the new replica", interval=0.1)
         for n in range(10):
             first, second = (old, new) if n % 2 else (new, old)
             send(first, f"both {n}")

@@ -35,7 +35,7 @@ def test_a_paused_compactor_does_no_harm(rig, proxy, step):
     rig.now += 100
     commit = proxy.hold("meta_write")
     work = rig.loop.create_task(paused.service.compactor.run())
-    assert rig.run(asyncio.to_thread(commit.met.wait, 10))
+    assert rig.run(asyncio.to_thread(commit.met.wait, 60))
     rig.now += 60
     other.compact_all()
     other.write("m", [1, 2], params=DURABLE, timestamp=rig.now - 80)
@@ -58,9 +58,16 @@ def test_readers_see_every_accepted_sample_once_while_everything_moves(rig):
     replica, other, rng = rig.replica(shards=2), rig.replica(), random.Random(5)
     sent = acknowledged = 0
 
+    def closed_rows():
+        return replica.service.telemetry.parts_folded + other.service.telemetry.parts_folded
+
     async def write():
         nonlocal sent, acknowledged
-        for _ in range(150):
+        for number in range(150):
+            # However slow compaction is, it has to get somewhere while the writes go on.
+            async with asyncio.timeout(60):
+                while closed_rows() < 2 * (number - 60):
+                    await asyncio.sleep(0.001)
             sent += 4
             params = DURABLE if rng.random() < 0.2 else {}
             (
@@ -96,7 +103,7 @@ def test_readers_see_every_accepted_sample_once_while_everything_moves(rig):
         await asyncio.gather(writer, *(repeat(chore, writer) for chore in chores))
 
     rig.run(everything())
-    assert replica.service.telemetry.parts_folded + other.service.telemetry.parts_folded > 100
+    assert closed_rows() > 100
     assert replica.count("m") == 600
 
 

@@ -28,13 +28,14 @@ def receive(*datagrams, check=lambda keys: None, pause=0):
             samples.extend((describe(key), *pair, time) for pair in zip(values, weights, strict=True))
 
     async def listen():
-        with socket.socket(type=socket.SOCK_DGRAM) as ours, socket.socket(type=socket.SOCK_DGRAM) as theirs:
-            ours.bind(("127.0.0.1", 0))
+        # Unlike UDP on a busy machine, a socket pair has queued each datagram by the time it is sent.
+        ours, theirs = socket.socketpair(type=socket.SOCK_DGRAM)
+        with ours, theirs:
             ours.setblocking(False)
             listener = StatsdListener(ours, Limits(), lambda: NOW, accept, Telemetry(statsd_dropped=dropped))
             listener.start()
             for datagram in datagrams:
-                theirs.sendto(datagram, ours.getsockname())
+                theirs.send(datagram)
                 await asyncio.sleep(pause)
             listener.close()
 
