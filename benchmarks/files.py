@@ -72,6 +72,7 @@ def main():
     parser.add_argument("--lines", type=int, default=1_000_000, help="of the log (default 1,000,000)")
     parser.add_argument("--rate", type=float, default=100, help="requests a second in it (default 100)")
     parser.add_argument("--repeats", type=int, default=3, help="timings to take the best of (default 3)")
+    parser.add_argument("--only", default="", metavar="TEXT", help="run the cases whose title holds this")
     options = parser.parse_args()
     lines, repeats = options.lines, options.repeats
     preset = next(preset for preset in PRESETS if preset.format == "nginx" and preset.caveat)
@@ -92,6 +93,8 @@ def main():
         print(f"| {lines:,} lines | loop, s | push, s | ratio | MB | MB for a quarter of the lines |")
         print("|---|---|---|---|---|---|")
         for title, pattern, flags in cases:
+            if options.only not in title:
+                continue
             loop, _ = measure([sys.executable, "-c", LOOP, log, pattern], lines, repeats)
             seconds, memory = measure([*push, log, *flags], lines, repeats)
             _, less = measure([*push, short, *flags], lines // 4, 1)

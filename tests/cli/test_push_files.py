@@ -16,6 +16,7 @@ import pytest
 
 from app.cli.exits import Failure
 from app.cli.push import inputs as inputs_module
+from app.cli.push import tables
 from app.cli.push.inputs import Inputs
 from app.formats.table import TableOptions
 from app.formats.table.sources import pattern, records
@@ -172,6 +173,14 @@ def test_batches_are_those_of_earlier_versions(tmp_path):
         f'{{"name":"m","labels":{{"k":"b"}},"value":2.0,"weight":2.0,"timestamp":{T}}}',
         f'{{"name":"m","labels":{{"k":"b"}},"value":4.0,"weight":1.0,"timestamp":{T + 1}}}',
     ]
+
+
+def test_a_sparse_log_is_encoded_once(read, monkeypatch):
+    encoded, encode = [], tables._encode
+    monkeypatch.setattr(tables, "_encode", lambda *given: encoded.extend(given[0].values) or encode(*given))
+    rows = [f"{T + second},{second % 10}" for second in range(1000)]
+    sent = read("\n".join(["t,ms", *rows]).encode(), size=10_000, time_column="t")
+    assert [sample["timestamp"] - T for sample in sent] == list(range(1000)) and len(encoded) == 1000
 
 
 def test_parquet(read):

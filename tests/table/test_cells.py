@@ -1,11 +1,12 @@
 """Durations, missing values, times in several parts, and rows that can't be read."""
 
 from datetime import datetime, timedelta, timezone
+from zoneinfo import ZoneInfo
 
 import pytest
 
 from tests.table.logs import T
-from tests.table.support import decode, notes, refusal, samples, values
+from tests.table.support import decode, notes, refusal, samples, utc, values
 
 
 @pytest.mark.parametrize(
@@ -109,6 +110,16 @@ def test_a_time_each_second_across_minutes_and_zones(form):
     body, options = "\n".join(["t,ms", *rows]), {"time_column": "t", "column": "ms"}
     assert [sample[3] for sample in samples(body, **options)] == times
     assert refusal(body.replace("10:01:07", "10:01:77"), **options).startswith("row 14, column 't'")
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Paris", "Australia/Lord_Howe"])
+def test_local_times_across_days_and_a_clock_change(zone):
+    # Clocks go forward on 5 October 2025 on Lord Howe Island, and on 29 March 2026 in Paris.
+    times = [utc(*day) + 1201 * step for day in ((2025, 10, 4), (2026, 3, 28)) for step in range(150)]
+    rows = [f"{datetime.fromtimestamp(time, ZoneInfo(zone)):%F %T},{n}" for n, time in enumerate(times)]
+    body, options = "\n".join(["t,ms", *rows]), {"time_column": "t", "column": "ms", "timezone": zone}
+    assert [sample[3] for sample in samples(body, **options)] == times
+    assert "no time of day" in refusal(body + "\n2026-03-30 25:00:00,1", **options)
 
 
 def test_a_duration_beside_a_date_is_not_its_time_of_day():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,19 @@ from numpy.typing import NDArray
 _Floats: TypeAlias = NDArray[np.float64]
 # Series key, values, their weights, Unix seconds: a row of a batch.
 Group: TypeAlias = tuple[bytes, float | _Floats, float | _Floats | None, float | None]
+
+
+class Runs(NamedTuple):
+    """A block's rows in order of series and second. A run is the rows that share both."""
+
+    # One item a row.
+    values: _Floats
+    weights: _Floats | None
+    # One item a run.
+    starts: NDArray[np.intp]
+    ends: NDArray[np.intp]
+    series: NDArray[np.intp]
+    seconds: _Floats | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,25 +50,27 @@ class Block:
         series, rows, values = self.series[part], self.rows[part], self.values[part]
         return type(self)(self.keys, series, rows, values, weights, times, self.buckets)
 
-    def grouped(self) -> tuple[_Floats, _Floats | None, Iterator[tuple[int, int, bytes, float | None]]]:
-        """The values and weights in order of series and second, as no bucket is finer.
-
-        Then, for each series and second: where its values start and end, its key and its time.
-        """
+    def runs(self) -> Runs:
+        """Times are cut to whole seconds, as no bucket is finer."""
         seconds = np.zeros(len(self)) if self.times is None else np.floor(self.times)
         order = np.lexsort((seconds, self.series))
         series, seconds = self.series[order], seconds[order]
         starts = np.flatnonzero(np.diff(series, prepend=-1) | (np.diff(seconds, prepend=0) != 0))
-        ends = [*starts[1:].tolist(), len(self)]
-        keys = map(self.keys.__getitem__, series[starts].tolist())
-        times = [None] * len(starts) if self.times is None else seconds[starts].tolist()
-        weights = None if self.weights is None else self.weights[order]
-        return self.values[order], weights, zip(starts.tolist(), ends, keys, times, strict=True)
+        return Runs(
+            values=self.values[order],
+            weights=None if self.weights is None else self.weights[order],
+            starts=starts,
+            ends=np.append(starts[1:], len(self)),
+            series=series[starts],
+            seconds=None if self.times is None else seconds[starts],
+        )
 
     def groups(self) -> Iterator[Group]:
         """As rows of a batch. A lone value is a float, which is far smaller."""
-        values, weights, runs = self.grouped()
-        for start, end, key, time in runs:
+        values, weights, starts, ends, series, seconds = self.runs()
+        keys = map(self.keys.__getitem__, series.tolist())
+        times = [None] * len(starts) if seconds is None else seconds.tolist()
+        for start, end, key, time in zip(starts.tolist(), ends.tolist(), keys, times, strict=True):
             if end - start == 1:
                 yield key, values.item(start), None if weights is None else weights.item(start), time
             else:

@@ -34,7 +34,7 @@ _CLOCK = re.compile(
     re.ASCII,
 )
 _LOG_TIME = re.compile(
-    r"(?:\[?\d\d/\w{3}/\d{4}:|\d{4}-\d\d-\d\d[T ])\d\d:\d\d:(\d\d)(?: ?[-+]\d\d:?\d\d|Z)?\]?", re.ASCII
+    r"(?:\[?\d\d/\w{3}/\d{4}:|\d{4}-\d\d-\d\d[T ])(\d\d:\d\d:\d\d)( ?[-+]\d\d:?\d\d|Z)?\]?", re.ASCII
 )
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+ ])(\d\d?)(?::?([0-5]\d))?", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.ASCII)
@@ -151,29 +151,35 @@ class Dates:
                 if numbers.min() >= EARLIEST_UNIX:
                     return _from_unix(numbers)
         self._days.clear()
-        if (seconds := self._read_by_minute(cells, text)) is not None:
+        if (seconds := self._read_log_times(cells, text)) is not None:
             return seconds
         return np.array(parse_each(cells, self._parse), np.float64)
 
-    def _read_by_minute(self, cells: list[str], text: str) -> NDArray[np.float64] | None:
-        """A log has a new time each second. Of cells that differ only in their seconds, parse the first."""
+    def _read_log_times(self, cells: list[str], text: str) -> NDArray[np.float64] | None:
+        """A log has a new time on most lines. Of a run of cells on one day, only the first is parsed.
+
+        In a zone whose clocks change, a run is one minute. None if the cells aren't all of one usual form.
+        """
         found = _LOG_TIME.fullmatch(cells[0]) if cells and text.isascii() else None
         if not found or len(set(map(len, cells))) > 1:
             return None
         rows = np.frombuffer(text.encode(), np.uint8).reshape(len(cells), -1)
-        tens, ones = (rows[:, slice(*found.span(1))] - np.uint8(ord("0"))).T
-        rest = np.delete(rows, slice(*found.span(1)), axis=1)
+        places = found.start(1) + np.array([0, 1, 3, 4, 6, 7])  # of the clock's digits
+        digits = rows[:, places] - np.uint8(ord("0"))
+        seconds = digits @ np.array([36000.0, 3600, 600, 60, 10, 1])
+        if (digits > [2, 9, 5, 9, 5, 9]).any() or seconds.max() >= 86400:
+            return None
+        has_fixed_offset = found[2] or isinstance(self._zone, timezone)
+        rest = np.delete(rows, places if has_fixed_offset else places[-2:], axis=1)
         starts = np.flatnonzero(np.append(True, (rest[1:] != rest[:-1]).any(axis=1)))
         firsts = [cells[start] for start in starts.tolist()]
-        spans = {other and other.span(1) for other in map(_LOG_TIME.fullmatch, firsts)}
-        if tens.max() > 5 or ones.max() > 9 or spans != {found.span(1)}:
+        if {other and other.regs for other in map(_LOG_TIME.fullmatch, firsts)} != {found.regs}:
             return None
-        seconds = tens * 10.0 + ones
         try:
-            minutes = np.array(parse_each(firsts, self._parse)) - seconds[starts]
+            midnights = np.array(parse_each(firsts, self._parse)) - seconds[starts]
         except BadCell:
             return None  # the general way names the right row
-        times: NDArray[np.float64] = np.repeat(minutes, np.diff(starts, append=len(cells))) + seconds
+        times: NDArray[np.float64] = np.repeat(midnights, np.diff(starts, append=len(cells))) + seconds
         return times
 
     def _parse(self, cell: str) -> float:
