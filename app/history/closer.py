@@ -1,6 +1,7 @@
 """Closing the segments that have gathered in Redis: making blocks of them, and then removing them."""
 
 import asyncio
+import math
 from collections.abc import Callable
 
 from app.history.access import HistoryAccess
@@ -13,7 +14,7 @@ from app.history.storage import HistoryError
 from app.history.writer import Target
 from app.series.tiers import ALL_TIME_WIDTH, MAX_SKEW
 from app.settings import Settings
-from app.store.connection import StoreError
+from app.store.connection import StoreError, raise_first
 from app.store.manifest import Block, Manifest
 from app.store.store import Listing, Segment, Store
 from app.telemetry import Telemetry
@@ -36,14 +37,15 @@ class Closer:
         self._store, self._meta, self._places, self._access = store, store.meta, places, access
         self._settings, self._telemetry, self._clock = settings, telemetry, clock
         self._turn = asyncio.Lock()
-        self._seen: tuple[list[int], float] = ([], 0.0)  # how far the shards were closed, and since when
+        # For each shard, the last segment that was closed at the time `_noted_at`, and at the note before.
+        self._noted = self._noted_before = [0] * len(store.shards)
+        self._noted_at = -math.inf
 
     async def run(self, policy: Policy) -> None:
         """Close what is waiting, if that is due. Raises StoreError, after closing the shards that answer."""
         async with self._turn:
-            limits: dict[int, int] | None = (
-                None  # writers don't stop for us, so only what is there now counts
-            )
+            # Each shard's last segment as of the first listing. Writers go on, so later ones are left.
+            limits: dict[int, int] | None = None
             while True:
                 await self._meta.refresh()
                 closed = self._meta.manifest.closed
@@ -59,20 +61,24 @@ class Closer:
                 if not any(segment.number <= limits.get(segment.shard, 0) for segment in waiting):
                     break
                 await self._close(_oldest(waiting), closed)
-            for reply in replies:
-                if isinstance(reply, StoreError):
-                    raise reply
+            raise_first(replies)
 
     async def _trim(self, closed: list[int], listings: dict[int, Listing]) -> None:
-        if closed != self._seen[0]:
-            self._seen = (closed, self._clock())
         on_cluster = self._store.connection.address.kind == "cluster"
-        if not on_cluster or self._clock() >= self._seen[1] + _CLUSTER_TRIM_DELAY:
-            await self._store.trim(
-                {n: closed[n] for n, found in listings.items() if found.trimmed < closed[n]}
-            )
+        safe = self._closed_long_ago(closed) if on_cluster else closed
+        await self._store.trim({n: safe[n] for n, found in listings.items() if found.trimmed < safe[n]})
         if lost := {n: found.trimmed for n, found in listings.items() if found.trimmed > closed[n]}:
             await self._skip_lost(lost)
+
+    def _closed_long_ago(self, closed: list[int]) -> list[int]:
+        """For each shard, the last segment that has been closed for at least _CLUSTER_TRIM_DELAY."""
+        now = self._clock()
+        if now - self._noted_at >= _CLUSTER_TRIM_DELAY:
+            self._noted_before = self._noted
+            if closed != self._noted:
+                self._noted, self._noted_at = closed, now
+        # A failover may have set the manifest back since.
+        return list(map(min, self._noted_before, closed))
 
     async def _skip_lost(self, trimmed: dict[int, int]) -> None:
         """Segments are gone that the manifest doesn't count as closed: usually, since it has moved on."""
