@@ -108,7 +108,7 @@ class Closer:
             sort_segments, fetched, self._meta.layout, self._meta.deletions, now
         )
         kept = [(segment, data) for segment, data in fetched if segment in damaged]
-        merging = Merging(self._places, self._settings.compression, now)
+        merging = Merging(self._places, self._settings.compression, self._meta.manifest.block_time(now))
 
         def write(in_redis: bool) -> list[Block]:
             blocks = [block for run in runs for block in _write(merging, run, created, in_redis)]
@@ -138,7 +138,8 @@ class Closer:
     def _keep_damaged(self, segment: Segment, data: bytes, epoch: int, in_redis: bool) -> Block:
         """A block that can't be read, so that each answer that the segment may belong to is partial."""
         widths = tuple(sorted({tier.resolution for tier in self._meta.layout.tiers}))
-        block = Target(ALL_TIME_WIDTH, widths, epoch, segment.time, in_redis).block(self._clock())
+        target = Target(ALL_TIME_WIDTH, widths, epoch, segment.time, in_redis)
+        block = target.block(self._meta.manifest.block_time(self._clock()))
         self._places.get(in_redis).put(block.index, data)
         return block.changed(end=int(segment.time + self._settings.max_future + MAX_SKEW), bytes=len(data))
 

@@ -74,6 +74,7 @@ class Rewriter:
         created = min(block.created for block in job.blocks)
         steps = next_steps(first.owes) if job.promote else [(first.width, first.owes)]
         targets = [Target(width, owes, epoch, created, not outside) for width, owes in steps]
+        merging = Merging(self._places, self._compression, self._meta.manifest.block_time(now))
 
         def write() -> list[Block]:
             union = Union([BlockRun(self._places, block) for block in job.blocks], deletions)
@@ -82,7 +83,7 @@ class Rewriter:
                 times = np.append(np.unique(written), np.inf)
                 alive = bisect.bisect_right(times[:-1], now, key=policy.layout.series_expiry)
                 union.keep(written >= times[alive])
-            return Merging(self._places, self._compression, now).write(union, targets)
+            return merging.write(union, targets)
 
         def note_sweep(manifest: Manifest) -> Manifest:
             return manifest.changed(swept=now) if job.sweep else manifest

@@ -144,7 +144,7 @@ class Merging:
 
     places: Places
     compression: int
-    now: float
+    begun: float  # the time in the blocks' names
 
     def write(self, union: Union, targets: Sequence[Target]) -> list[Block]:
         """A block for each target with all that the runs hold, unless that is nothing."""
@@ -154,7 +154,7 @@ class Merging:
         writers = [
             BlockWriter(
                 self.places,
-                target.block(self.now),
+                target.block(self.begun),
                 union.keys,
                 np.unique(floored(times, target.width)),
                 self.compression,

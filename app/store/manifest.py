@@ -1,5 +1,6 @@
 """The manifest: the one value that says what a store consists of. It is only ever replaced whole."""
 
+import math
 import secrets
 from dataclasses import astuple
 from typing import Any, Self
@@ -104,6 +105,10 @@ class Manifest(msgspec.Struct, frozen=True):
 
     def changed(self, **fields: Any) -> Self:
         return msgspec.structs.replace(self, **fields)
+
+    def block_time(self, now: float) -> float:
+        """The time to name a new block by. It is later than `now` only if a clock has been set back."""
+        return max(now, math.ceil(self.collected))
 
     def block_bytes(self, *, in_redis: bool) -> int:
         return sum(block.bytes for block in self.blocks if block.in_redis == in_redis)

@@ -8,7 +8,7 @@ import msgspec
 
 from app.columns.packing import pack, unpack
 from app.errors import shown
-from app.series.tiers import Layout
+from app.series.tiers import MAX_SKEW, Layout
 from app.store.connection import Connection, StoreError
 from app.store.keys import FORMAT, MetaKeys
 from app.store.manifest import Deletion, Manifest, Upgrade, decode_layout, encode_layout
@@ -181,7 +181,8 @@ class Meta:
 
         That only saves work: every change is checked on its own.
         """
-        return bool(await self._connection.run_one("lease", [self.keys.lease], holder, now, now + seconds))
+        times = (now, now + seconds, now + seconds + 2 * MAX_SKEW)
+        return bool(await self._connection.run_one("lease", [self.keys.lease], holder, *times))
 
     async def claim_names(
         self, kind: str, suffixes: Sequence[str], candidates: Sequence[tuple[str, str]]

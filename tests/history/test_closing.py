@@ -1,5 +1,8 @@
 """Segments become blocks and then leave Redis."""
 
+import pytest
+
+from app.history.closer import Closer
 from tests.service.test_damage import DURABLE, state
 
 
@@ -18,3 +21,24 @@ def test_on_a_cluster_closed_segments_go_after_a_delay_however_often_it_closes(r
         rig.now += 10
         replica.compact()
     assert rig.names("*:segments") == [] and state(replica) == (False, 20)
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_closing_goes_on_after_a_clock_that_was_hours_ahead_is_set_right(rig, monkeypatch, restarted):
+    replica, close, tries = rig.keeper(), Closer._close, iter(range(5))
+
+    def close_a_few_times_at_most(*arguments):
+        assert next(tries, None) is not None, "the same segments are closed again and again"
+        return close(*arguments)
+
+    monkeypatch.setattr(Closer, "_close", close_a_few_times_at_most)
+    rig.now += 5 * 3600
+    replica.compact()
+    rig.now -= 5 * 3600
+    if restarted:
+        replica = rig.keeper()
+    replica.write("m", [1, 2])
+    replica.settle()
+    assert rig.names("*:segments") == [] and state(replica, window="5m") == (False, 2)
+    replica.compact_all()
+    assert not any(block.owes for block in replica.manifest.blocks)
