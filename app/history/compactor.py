@@ -88,7 +88,10 @@ class Compactor:
 
     async def compact(self, *, drop_damaged: bool = False) -> list[str]:
         """Do now all that would otherwise wait. Returns why each block that was dropped couldn't be read."""
-        await self.access.attach(at_once=True)
+        attached = await self.access.attach(at_once=True)
+        # In the wrong folder every file is missing, and the right one would lose those that are given up.
+        if drop_damaged and not attached and self.access.problem:
+            raise self.access.problem
         await self.migrate()
         await self.close()
         async with self._maintaining:

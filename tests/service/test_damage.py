@@ -1,9 +1,11 @@
+import shutil
+
 import pytest
 
 from app.errors import StartupError
 from tests.api.test_scrape import scrape
 from tests.service.test_released_formats import load_store_keys
-from tests.support.rig import START
+from tests.support.rig import START, refused
 
 DURABLE = {"durable": "true"}
 
@@ -89,6 +91,16 @@ def test_an_operator_can_give_a_lost_block_up(rig, files):
     assert files[0].name in reason
     assert state(replica) == (False, 1)
     assert replica.compact_all(drop_damaged="true")["dropped"] == []
+
+
+def test_a_replica_that_lacks_the_history_gives_no_block_up(rig, files):
+    # Its volume is not mounted, so it makes an empty folder in which every file seems to be missing.
+    volume = rig.folder.rename(rig.folder.with_name("volume"))
+    response = rig.keeper().request("POST", "/v1/compact", params={"drop_damaged": "true"})
+    assert refused(response, 503, "history_unavailable", "none of this store's files")
+    shutil.rmtree(rig.folder)
+    volume.rename(rig.folder)
+    assert state(rig.keeper()) == (False, 3)
 
 
 def test_a_damaged_segment_is_kept_and_its_neighbours_are_closed(rig):
