@@ -22,14 +22,15 @@ class Units:
         return self._unsaved | stored if self._unsaved else stored
 
     def note(self, units: dict[str, str]) -> None:
-        known = self.known
+        stored = self._meta.manifest.units
         for name, unit in units.items():
             if not 0 < len(unit) <= _LONGEST_UNIT:
                 continue
-            if name not in known and len(known) < _MOST_UNITS:
-                self._unsaved[name] = unit
-            elif known.get(name, unit) != unit:
-                message = f"{shown(name)} has the unit {shown(known[name])}, but came in {shown(unit)}"
+            if (first := stored.get(name) or self._unsaved.get(name)) is None:
+                if len(stored) + len(self._unsaved) < _MOST_UNITS:
+                    self._unsaved[name] = unit
+            elif first != unit:
+                message = f"{shown(name)} has the unit {shown(first)}, but came in {shown(unit)}"
                 self._telemetry.warn("unit", f"{message}; values are not converted")
 
     async def save(self) -> None:

@@ -102,3 +102,11 @@ def test_past_a_cap_totals_stay_true(rig, caplog, cap):
     assert replica.count("took" + OVERFLOW) >= 60 and replica.count(SPANS + OVERFLOW) >= 15
     assert exemplars(replica, SPANS)[0] == (19, 20) and "'user'" in caplog.text
     assert replica.post({"name": "took", "labels": {"user": "new"}, "value": 1}).status_code == 422
+
+
+def test_one_request_cannot_bring_more_units_than_are_kept(replica, monkeypatch):
+    monkeypatch.setattr("app.ingest.units._MOST_UNITS", 5)
+    for start in (0, 3):
+        send(replica, metrics(*(metric(explicit([1]), name=f"m{n}") for n in range(start, 3 * start + 3))))
+    replica.compact_all()
+    assert len(replica.manifest.units) == 5
