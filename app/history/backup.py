@@ -42,6 +42,8 @@ async def back_up(opened: Opened, path: Path, compression: int, now: float) -> i
                 await _copy_format1(opened, writer)
             else:
                 await _copy(opened, writer, compression, now)
+            if encode_layout(store.meta.layout) != layout:  # the header may promise buckets that are gone
+                raise StartupError("the store's tiers changed during the backup; run this again")
             if not writer.series and _holds_series(path):
                 raise StartupError(f"the store has no series, and {path} has some; back up to another file")
             writer.finish()

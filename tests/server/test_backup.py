@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from app.errors import StartupError
-from app.history import backup_file, parquet, runs
+from app.history import backup, backup_file, parquet, runs
 from app.history.restore import verify
+from app.store.manifest import tier_rows
 from tests.support.processes import OGIVE, clean_env
 from tests.support.rig import START
 
@@ -204,3 +205,19 @@ def test_a_long_backup_goes_on_when_its_blocks_are_replaced(rig, tmp_path, monke
     target = rig.keeper(key_prefix=rig.prefix + "2")
     target.restore(file)
     assert target.count("m") == target.count("m", window="1h") == 20
+
+
+def test_a_backup_during_which_the_tiers_change_is_refused(rig, replica, file, monkeypatch):
+    good, read = file.read_bytes(), backup.read_contents
+
+    async def read_once_fine_buckets_have_given_way(opened, now):
+        meta = opened.store.meta
+        shortened = tier_rows(meta.layout.beginning_at({60: START}))
+        await meta.update(lambda manifest: manifest.changed(tiers=shortened))
+        return await read(opened, now)
+
+    # Its header would promise minutes that its series don't have, and a restored store would miss samples.
+    monkeypatch.setattr(backup, "read_contents", read_once_fine_buckets_have_given_way)
+    with pytest.raises(StartupError, match="tiers changed"):
+        replica.back_up(file)
+    assert file.read_bytes() == good
