@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from app.columns._compiled import new_keys
 from app.errors import Unavailable, shown
-from app.formats.batch import Batch
+from app.formats.batch import Batch, Exemplar
 from app.ingest import labels
 from app.ingest.cardinality import ActiveSeries, Crowded, NewSeries, TooManySeries
 from app.ingest.deletions import deleted_among
@@ -78,7 +78,7 @@ class Door:
         self._head.check_room()
         self._apply_rules(batch)
         self._admit(batch)
-        self._head.add(batch, batch.rows, filing(self._store.meta.layout, batch.now))
+        self._add_whole(batch)
         self._note_accepted(batch)
 
     async def write(
@@ -96,7 +96,7 @@ class Door:
         if durable:
             return await self._commit(batch, idempotency, new)
         if len(batch.rows) <= ROWS_AT_ONCE:
-            self._head.add(batch, batch.rows, filing(self._store.meta.layout, batch.now))
+            self._add_whole(batch)
         else:  # it must not stop halfway, even if the request is cancelled
             await asyncio.shield(self._add_in_slices(batch))
         self._note_accepted(batch)
@@ -105,16 +105,21 @@ class Door:
         return Receipt()
 
     async def _add_in_slices(self, batch: Batch) -> None:
-        time_of, exemplars = filing(self._store.meta.layout, batch.now), batch.exemplars
+        time_of = filing(self._store.meta.layout, batch.now)
+        unplaced: dict[tuple[bytes, int], list[Exemplar]] = {}
+        for exemplar in batch.exemplars:
+            unplaced.setdefault((exemplar[0], time_of(exemplar[2])), []).append(exemplar)
         for start in range(0, len(batch.rows), ROWS_AT_ONCE):
             await asyncio.sleep(0)
             rows = batch.rows[start : start + ROWS_AT_ONCE]
-            if exemplars:  # each goes with the first slice that has its series and bucket
-                here = {(row[0], time_of(row[3])) for row in rows}
-                batch.exemplars = [entry for entry in exemplars if (entry[0], time_of(entry[2])) in here]
-                exemplars = [entry for entry in exemplars if (entry[0], time_of(entry[2])) not in here]
-            self._head.add(batch, rows, time_of)
-            batch.exemplars = []
+            exemplars: list[Exemplar] = []
+            if unplaced:  # each goes with the first slice that has its series and bucket
+                for key, _, _, timestamp in rows:
+                    exemplars += unplaced.pop((key, time_of(timestamp)), ())
+            self._head.add(rows, exemplars, time_of, batch.now)
+
+    def _add_whole(self, batch: Batch) -> None:
+        self._head.add(batch.rows, batch.exemplars, filing(self._store.meta.layout, batch.now), batch.now)
 
     async def _commit(self, batch: Batch, idempotency: Idempotency | None, new: NewSeries) -> Receipt:
         try:
@@ -132,11 +137,9 @@ class Door:
         with contextlib.suppress(Unavailable):
             await self._store.meta.refresh()
         keys = {row[0] for row in batch.rows}
-        later = [
-            deletion for deletion in self._store.meta.deletions if deletion.epoch >= outcome.first_stored
-        ]
         # Format 1 didn't record when a request was stored, so any deletion within a key's life may be later.
-        later = [d for d in later if d.epoch > (batch.now - self._settings.idempotency_ttl) * 1000]
+        stored_at = max(outcome.first_stored, (batch.now - self._settings.idempotency_ttl) * 1000)
+        later = [deletion for deletion in self._store.meta.deletions if deletion.epoch >= stored_at]
         return Receipt(True, len(set().union(*(deleted_among(keys, deletion) for deletion in later))))
 
     def _apply_rules(self, batch: Batch) -> None:

@@ -90,7 +90,7 @@ class Committer:
             if start:
                 await asyncio.sleep(0)
             part.buffer.add(batch.rows[start : start + ROWS_AT_ONCE], time_of, batch.now, self._last_writes)
-        part.add_exemplars(batch, time_of)
+        part.add_exemplars(batch.exemplars, time_of, batch.now)
         await part.prepare()
         return part.frame
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable
 
 from app.errors import LimitExceeded
-from app.formats.batch import Batch, Row
+from app.formats.batch import Exemplar, Row
 from app.ingest.parts import Part
 from app.settings import Settings
 
@@ -40,18 +40,19 @@ class Head:
             message = f"{self.nbytes} bytes of samples are waiting for the store; try again shortly"
             raise LimitExceeded("max_head_bytes", message, status=503)
 
-    def add(self, batch: Batch, rows: list[Row], time_of: Callable[[float | None], int]) -> None:
-        """Some or all of a batch's rows. This can't fail."""
+    def add(
+        self, rows: list[Row], exemplars: list[Exemplar], time_of: Callable[[float | None], int], now: float
+    ) -> None:
+        """Some or all of a batch's rows, with their exemplars. This can't fail."""
         if not rows:
             return
         part = self.parts[-1] if self.parts else None
         if part is None or part.sealed or len(part.keys) >= _DIGESTS_PER_PART:
             self._sealed_bytes = self.nbytes
             self.last_sequence += 1
-            self.parts.append(part := Part(self.last_sequence, self._compression, batch.now))
-        part.buffer.add(rows, time_of, batch.now, self._last_writes)
-        if batch.exemplars:
-            part.add_exemplars(batch, time_of)
+            self.parts.append(part := Part(self.last_sequence, self._compression, now))
+        part.buffer.add(rows, time_of, now, self._last_writes)
+        part.add_exemplars(exemplars, time_of, now)
 
     def release(self, sequence: int) -> None:
         """Forget the parts up to this one: the store has them."""

@@ -9,7 +9,7 @@ from app.columns import exemplars
 from app.columns._compiled import Buffer, binary_column
 from app.columns.arrays import Flags, take
 from app.columns.rows import Rows
-from app.formats.batch import Batch
+from app.formats.batch import Exemplar
 from app.series.tiers import Layout
 from app.store.frames import Frame, encode_frame
 
@@ -58,11 +58,13 @@ class Part:
         assert self._whole is not None
         return int(self._whole.rows.nbytes + self._whole.keys.nbytes + 16 * len(self.keys))
 
-    def add_exemplars(self, batch: Batch, time_of: Callable[[float | None], int]) -> None:
-        """Those of the batch that have a digest here."""
-        for key, value, timestamp, trace in batch.exemplars:
+    def add_exemplars(
+        self, given: list[Exemplar], time_of: Callable[[float | None], int], now: float
+    ) -> None:
+        """Those that have a digest here."""
+        for key, value, timestamp, trace in given:
             if (position := self.buffer.position(key, time_of(timestamp))) is not None:
-                exemplar = (value, batch.now if timestamp is None else timestamp, trace)
+                exemplar = (value, now if timestamp is None else timestamp, trace)
                 self._exemplars[position] = exemplars.largest([*self._exemplars.get(position, ()), exemplar])
 
     def seal(self) -> None:

@@ -202,3 +202,13 @@ def test_a_digest_with_an_empty_timestamp_is_from_now(replica):
     digest.add(1)
     replica.request("POST", "/v1/digest?name=m&timestamp=", content=digest.to_bytes()).raise_for_status()
     assert replica.count("m", window="1m") == 1
+
+
+def test_a_batch_that_is_added_in_slices_keeps_each_exemplar_once(replica, monkeypatch):
+    monkeypatch.setattr("app.ingest.door.ROWS_AT_ONCE", 3)
+    monkeypatch.setattr("app.ingest.head._DIGESTS_PER_PART", 2)
+    samples = [{"name": "m", "labels": {"n": n % 4}, "value": n, "trace_id": f"t{n}"} for n in range(10)]
+    assert replica.post(samples).json() == {"accepted": 10}
+    assert len(replica.service.head.parts) > 1 and replica.count("m") == 10
+    found = replica.get("/v1/exemplars", match="m")["exemplars"]
+    assert [entry["trace_id"] for entry in found] == [f"t{n}" for n in reversed(range(10))]
