@@ -10,8 +10,8 @@ from collections.abc import Collection
 from app.store.store import Store
 
 _FIELDS_AT_ONCE = 1000
-# The forms that a name takes along with its own.
-_SUFFIXES = {b"metric": (b"", b"_sum", b"_count", b"_created"), b"label": (b"",)}
+# By kind: a name takes its form with each of these endings.
+SUFFIXES = {"metric": ("", "_sum", "_count", "_created"), "label": ("",)}
 
 
 async def read_names(store: Store) -> dict[bytes, bytes]:
@@ -29,12 +29,12 @@ async def release_names(
     store: Store, names: dict[bytes, bytes], metrics: Collection[bytes], labels: Collection[bytes]
 ) -> None:
     """Drop the claims in `names` of all but these metrics and labels."""
-    claims = []
+    in_use, claims = {b"metric": metrics, b"label": labels}, []
     for field, given in names.items():
-        for kind, in_use in ((b"metric", metrics), (b"label", labels)):
-            if field.startswith(kind + b">") and field[len(kind) + 1 :] not in in_use:
-                taken = [kind + b"<" + given + suffix for suffix in _SUFFIXES[kind]]
-                claims.append([field, *taken, kind + b"#" + given])
+        kind, _, name = field.partition(b">")
+        if kind in in_use and name not in in_use[kind]:
+            taken = [kind + b"<" + given + suffix.encode() for suffix in SUFFIXES[kind.decode()]]
+            claims.append([field, *taken, kind + b"#" + given])
     for start in range(0, len(claims), _FIELDS_AT_ONCE):
         fields = itertools.chain(*claims[start : start + _FIELDS_AT_ONCE])
         await store.connection.command("HDEL", store.meta.keys.names, *fields)

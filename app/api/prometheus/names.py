@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from app.store.connection import StoreError
 from app.store.meta import Meta
+from app.store.names import SUFFIXES
 
 _CLAIMED_AT_ONCE = 500
 # Claims are for good, unless the store is emptied or restored from a backup.
@@ -40,11 +41,14 @@ def _plain_label(name: str) -> str:
 class Kind:
     name: str
     plain: Callable[[str], str]
-    suffixes: tuple[str, ...]
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        return SUFFIXES[self.name]
 
 
-METRIC = Kind("metric", _plain_metric, ("", "_sum", "_count", "_created"))
-LABEL = Kind("label", _plain_label, ("",))
+METRIC = Kind("metric", _plain_metric)
+LABEL = Kind("label", _plain_label)
 
 
 async def exposed_names(meta: Meta, kind: Kind, names: Collection[str]) -> dict[str, str]:
