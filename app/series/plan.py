@@ -1,6 +1,5 @@
 """Covering a time range, and each of its steps, with the fewest buckets."""
 
-import bisect
 import math
 from dataclasses import dataclass, field
 
@@ -27,11 +26,6 @@ class Plan:
     buckets: list[Bucket] = field(default_factory=list)
     steps: list[int] = field(default_factory=list)  # for each bucket, the start of its step
     warnings: list[str] = field(default_factory=list)
-
-    def position(self, time: int) -> int | None:
-        """The index of the bucket that holds `time`."""
-        index = bisect.bisect_right(self.buckets, (time, math.inf)) - 1
-        return index if index >= 0 and time < self.buckets[index].end else None
 
 
 def plan_all_time() -> Plan:

@@ -99,7 +99,9 @@ def test_plans_find_each_kept_sample_once_whatever_the_tiers_were():
         for time in (rng.uniform(start, end) for _ in range(30)):
             if layout.finest(time, now):
                 filed = layout.head_time(time, now)
-                position = plan.position(filed)
+                [position] = (
+                    n for n, (first, width) in enumerate(plan.buckets) if 0 <= filed - first < width
+                )
                 assert plan.buckets[position].width in layout.widths(filed, now)
                 assert plan.start <= time < plan.end
                 assert plan.step is None or 0 <= time - plan.steps[position] < plan.step
