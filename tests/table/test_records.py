@@ -165,3 +165,11 @@ def test_the_batch_may_refuse_a_series(bad_rows):
     with pytest.raises(InvalidInput, match=r"^too many series$"):
         decode_table(b"1\n", TableOptions(name="m", bad_rows=bad_rows), batch)
     assert not batch.rows
+
+
+@pytest.mark.parametrize("options", [{}, {"pattern": r"(?P<ms>\d+)"}], ids=["table", "pattern"])
+@pytest.mark.parametrize(
+    ("damage", "cause"), [("\0", "holds a zero byte"), ("1" * 2_000_000, "is over")], ids=["zero", "long"]
+)
+def test_damage_far_down_is_told_by_its_row(options, damage, cause):
+    assert refusal("12345\n" * 50_000 + damage, **options).startswith(f"row 50001: {cause}")

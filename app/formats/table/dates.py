@@ -166,7 +166,7 @@ class Dates:
         rows = np.frombuffer(text.encode(), np.uint8).reshape(len(cells), -1)
         places = found.start(1) + np.array([0, 1, 3, 4, 6, 7])  # of the clock's digits
         digits = rows[:, places] - np.uint8(ord("0"))
-        seconds = digits @ np.array([36000.0, 3600, 600, 60, 10, 1])
+        seconds = digits @ np.array([36000, 3600, 600, 60, 10, 1])
         if (digits > [2, 9, 5, 9, 5, 9]).any() or seconds.max() >= 86400:
             return None
         has_fixed_offset = found[2] or isinstance(self._zone, timezone)

@@ -97,16 +97,13 @@ class Text(CodePage):
 
     def take_text(self, size: int) -> str | None:
         """The next lines as one text, of `size` characters or somewhat more. None at the end."""
-        rest = list(self._current)
-        parts = ["\n".join(rest)] if rest else []
+        parts = ["\n".join(rest)] if (rest := list(self._current)) else []
+        self.next_number += len(rest)
         while size > 0 and (self._queue or self._read_more()):
             parts.append(self._queue.popleft())
             size -= len(parts[-1]) + 1
-        if not parts:
-            return None
-        text = "\n".join(parts)
-        self.next_number += text.count("\n") + 1
-        return text
+            self.next_number += parts[-1].count("\n") + 1
+        return "\n".join(parts) if parts else None
 
     def numbered(self) -> Iterator[tuple[int, str] | None]:
         """Each line that isn't blank, with its number. None stands for a pause."""
@@ -152,6 +149,11 @@ class Text(CodePage):
             return True
         return False
 
+    def _unread_row(self) -> int:
+        """The number of the first line that has yet to be decoded. It is slow, and only errors need it."""
+        queued = sum(chunk.count("\n") + 1 for chunk in self._queue)
+        return self.next_number + len(list(copy.copy(self._current))) + queued
+
     def _decode(self, stream: Readable) -> Iterator[str | None]:
         """Runs of whole lines, and None for each pause."""
         option = self._options.spell("encoding")
@@ -160,11 +162,12 @@ class Text(CodePage):
         codec, mark = detect(data, declared)
         decoder = codecs.getincrementaldecoder(codec or "utf-8")("strict" if codec else "surrogateescape")
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
-        data, rest, row = data[mark:], "", 1
+        data, rest = data[mark:], ""
         while True:
             try:
                 decoded = decoder.decode(data, not data)
             except UnicodeError as error:
+                row = self._unread_row()
                 if isinstance(error, UnicodeDecodeError):
                     row += error.object[: error.start].decode(codec or "utf-8", "ignore").count("\n")
                 raise InvalidInput(
@@ -177,16 +180,16 @@ class Text(CodePage):
                 # A crash or a truncation leaves a hole in a log. Within a line, it spoils that cell.
                 text = _HOLE.sub("\ufffd", _HOLE_BEFORE_LINE.sub("", text))
             elif "\0" in text:
-                row += text.count("\n", 0, text.index("\0"))
+                row = self._unread_row() + text.count("\n", 0, text.index("\0"))
                 raise InvalidInput(
                     f"row {row}: holds a zero byte; expected text, or {option} for UTF-16, "
                     f"or {self._options.spell('bad_rows', 'skip')} for a damaged file"
                 )
             whole, newline, rest = text.rpartition("\n")
             if newline:
-                row += whole.count("\n") + 1
                 yield whole
             if len(rest) > _LONGEST_LINE:
+                row = self._unread_row()
                 raise InvalidInput(f"row {row}: is over {_LONGEST_LINE} characters; expected one row a line")
             if not data:
                 break

@@ -36,17 +36,21 @@ def is_valid(array: Any) -> NDArray[np.bool_]:
 
 def column_of(strings: Any) -> Column:
     """Null is an empty cell."""
-    import pyarrow as pa
-
     coded = strings.dictionary_encode(null_encoding="encode")
-    try:
-        cells = coded.dictionary.to_pylist()
-    except UnicodeDecodeError:
-        cells = [cell and _decoded(cell) for cell in coded.dictionary.view(pa.binary()).to_pylist()]
-    if coded.dictionary.null_count:
-        cells = [cell or "" for cell in cells]
     codes = np.frombuffer(coded.indices.buffers()[1] or b"", np.int32, len(coded))
-    return Column(cells, codes.astype(np.intp))
+    return Column(_cells(coded.dictionary), codes.astype(np.intp))
+
+
+def _cells(strings: Any) -> list[str]:
+    """Several times faster than `to_pylist`. A null must take up no bytes, as in a dictionary."""
+    if not len(strings):
+        return []
+    _, offsets, buffer = strings.buffers()
+    bounds = np.frombuffer(offsets, np.int32, len(strings) + 1, 4 * strings.offset).tolist()
+    data, slices = bytes(buffer or b""), map(slice, bounds, bounds[1:])
+    if data.isascii():
+        return list(map(data.decode().__getitem__, slices))
+    return [_decoded(data[part]) for part in slices]
 
 
 def _decoded(cell: bytes) -> str:

@@ -121,7 +121,8 @@ class Matches(Table):
         while True:
             first = self._text.next_number
             if (text := self._text.take_text(self._run_size)) is not None:
-                if not text.strip():  # as most of a followed file is to a run that starts again
+                # When `--follow` starts again, it gives the lines that it has sent as blank ones.
+                if not text or text.isspace():
                     continue
                 grid = self._match(text, first, columns.read, counted=True)
                 matched |= bool(grid)
