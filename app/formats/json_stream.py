@@ -29,22 +29,22 @@ def _refuse_constant(text: str) -> NoReturn:
     raise ValueError(f"expected a finite number, got {text}")
 
 
-class JsonStream:
-    """Its methods raise InvalidInput, with the line. Unless `strict`, it takes NaN and repeated keys."""
+_STRICT = json.JSONDecoder(parse_constant=_refuse_constant, object_pairs_hook=without_repeats)
 
-    def __init__(self, source: Source, codec: str | None, *, strict: bool = True) -> None:
+
+class JsonStream:
+    """Its methods raise InvalidInput, with the line. By default it refuses NaN and repeated keys."""
+
+    def __init__(self, source: Source, codec: str | None, parser: json.JSONDecoder = _STRICT) -> None:
         self._source = source
         self._codec, mark = detect(source.start, codec)
         if mark:
             source.read(mark)
         self._decoder = codecs.getincrementaldecoder(self._codec or "utf-8")()
-        self._parser = json.JSONDecoder()
-        if strict:
-            self._parser = json.JSONDecoder(
-                parse_constant=_refuse_constant, object_pairs_hook=without_repeats
-            )
+        self._parser = parser
         self._text = ""
         self._at = 0
+        self._value_start = 0
         self._lines_before = 0
 
     def error(self, reason: str, at: int | None = None) -> InvalidInput:
@@ -110,8 +110,12 @@ class JsonStream:
             else:
                 # A number that ends near the end of the buffer may go on.
                 if isinstance(value, dict | str) or end < len(self._text) - 2 or not self._more():
-                    self._at = end
+                    self._value_start, self._at = self._at, end
                     return value
+
+    def written(self) -> str:
+        """Right after `value`: the text of that value."""
+        return self._text[self._value_start : self._at]
 
     def items(self, closing: str) -> Iterator[None]:
         """Stops before each item of an array or object whose opening bracket was taken."""

@@ -145,6 +145,15 @@ def test_label_types_and_trace_ids_go_through(read):
     assert (sent["labels"], sent["trace_id"]) == ({"status": "200", "ok": True, "env": "prod"}, "abc")
 
 
+@pytest.mark.parametrize(
+    ("count", "following"), [(1, False), (1, True), (400_000, False)], ids=["short", "followed", "spooled"]
+)
+def test_a_label_that_is_a_number_keeps_its_digits(read, count, following):
+    text = f'{{"labels": {{"v": 1.10, "n": 1e3}}, "values": {[2.5] * count}}}'
+    sent = read(text.encode(), label=("v=1.10",), following=following)
+    assert sent and all(sample["labels"] == {"v": "1.10", "n": "1e3"} for sample in sent)
+
+
 @pytest.mark.parametrize("count", [300, 200_000], ids=["short", "spooled"])
 def test_a_trace_id_stays_with_the_largest_value(read, count):
     values = [1.125] * count

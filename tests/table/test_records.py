@@ -41,6 +41,21 @@ def test_dotted_paths_are_columns(form, encoding):
     assert values(body, where=("http.status=502",), **options) == [980]
 
 
+@pytest.mark.parametrize("decimal", [None, "comma"])
+@pytest.mark.parametrize("form", ["{}\n{}", "[{},{}]"])
+def test_a_number_keeps_its_digits_as_a_label(form, decimal):
+    body = form.format('{"v": 1.10, "ms": 2.50}', '{"v": 1.1, "ms": 5e-1, "load": NaN}')
+    options = {"column": "ms", "decimal": decimal}
+    found = samples(body, label_column=("v",), **options)
+    assert found == [('m{v="1.1"}', 0.5, 1, None), ('m{v="1.10"}', 2.5, 1, None)]
+    assert values(body, where=("v=1.10",), **options) == [2.5]
+
+
+@pytest.mark.parametrize("body", ['{"at": 1.7724456E9, "wait": 5}', "at,wait\n1.7724456e+09,5\n"])
+def test_a_unix_time_with_an_exponent_is_no_value(body):
+    assert values(body) == [5] and "time_column=at" in notes(body)
+
+
 def test_records_within_a_document():
     body = json.dumps({"meta": {"rows": [1, 2]}, "data": {"rows": [{"t": [5, 6]}, 7, {"t": [8]}]}})
     assert "records gives its path" in refusal(body)

@@ -85,7 +85,7 @@ class JsonReader:
                     sample = None
                 if not isinstance(sample, dict):
                     raise InvalidInput(f"line {self._number}: expected a JSON sample, got {shown(line)}")
-                yield from self._pieces(sample, None)
+                yield from self._pieces(_with_written_labels(sample, line), None)
             except OgiveError as error:
                 self.tally.reject(error)
 
@@ -107,7 +107,7 @@ class JsonReader:
         except TooLong:
             yield from self._long_sample()
         else:
-            yield from self._pieces(sample, None)
+            yield from self._pieces(_with_written_labels(sample, self._stream.written()), None)
 
     def _long_sample(self) -> Iterator[Piece]:
         """Its lists wait in temporary files, as the name may come after them."""
@@ -125,6 +125,8 @@ class JsonReader:
                 stream.take(":")
                 if field not in _LISTS or stream.peek() != "[":
                     fields[field] = stream.value()
+                    if field == "labels":
+                        fields = _with_written_labels(fields, f'{{"labels":{stream.written()}}}')
                     continue
                 stream.take("[")
                 try:
@@ -187,6 +189,14 @@ class JsonReader:
                     raise InvalidInput(f"has {shown(labels[label])} for label {shown(label)}, unlike --label")
             sample["labels"] = labels | self._labels
         return sample
+
+
+def _with_written_labels(sample: dict[str, Any], text: str) -> dict[str, Any]:
+    """A label that is a number keeps its digits, as it does on the server: 1.10 is not 1.1."""
+    labels = sample.get("labels")
+    if isinstance(labels, dict) and float in map(type, labels.values()):
+        sample["labels"] = json.loads(text, parse_float=str)["labels"]
+    return sample
 
 
 def _part(sample: dict[str, Any], lists: dict[str, Any], has_largest: bool) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import re
 from app.formats.table.cells import is_missing
 from app.formats.table.durations import is_duration
 from app.formats.table.layout import Kind, kind_of
-from app.formats.table.numbers import tidy
+from app.formats.table.numbers import reading, tidy
 from app.formats.table.text import folded, legible
 
 # These are matched against a header's words, in lower case with one space between them.
@@ -41,6 +41,12 @@ _HAS_ZONE = re.compile(r":\d\d(?:[.,]\d+)? ?(?:[-+]\d|[A-Z]*[ZTC]\b)")
 def _words(header: str) -> str:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", legible(header)[:200])
     return " ".join(re.findall(r"[^\W_]+%?|[#№%]", spaced.lower()))
+
+
+def _without_exponent(number: str) -> str:
+    """Java, Go and R write large floats, and so Unix times, as in 1.7724456E9."""
+    value = reading(number.replace(",", "."), ".") if "e" in number.lower() else None
+    return number if value is None else f"{value:f}"
 
 
 def is_statistic(header: str) -> bool:
@@ -103,12 +109,13 @@ class Clues:
 
     @property
     def is_unix_time(self) -> bool:
-        if not self._numbers or not all(map(_UNIX_TIME.fullmatch, self._numbers)):
+        numbers = list(map(_without_exponent, self._numbers))
+        if not numbers or not all(map(_UNIX_TIME.fullmatch, numbers)):
             return False
         if _TIME_HEADER.search(self._name):
             return True
         # Under any other header, sizes of a gigabyte or two are told from times by how far apart they are.
-        seconds = [int(number[:10]) for number in self._numbers]
+        seconds = [int(number[:10]) for number in numbers]
         return not self.names_measure and min(seconds) > 1.2e9 and max(seconds) - min(seconds) < 1e8
 
     @property

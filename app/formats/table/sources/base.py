@@ -51,6 +51,11 @@ class Columns:
         return [place for place in places if place is not None]
 
     @property
+    def texts(self) -> list[int]:
+        """The columns whose cells are taken as text, whatever they hold."""
+        return [*self.labels.values(), *self.where, *([] if self.name is None else [self.name])]
+
+    @property
     def read(self) -> list[int]:
         return sorted({*self.used, *(place for place in (self.only, self.message) if place is not None)})
 
@@ -107,10 +112,16 @@ def sample_of(rows: Iterable[list[str]]) -> list[Line]:
     return [Line(number, "", cells, list(map(kind_of, cells))) for number, cells in enumerate(rows, 1)]
 
 
+class Numeral(str):
+    """A JSON number with a fraction or an exponent, as it was written. As a label, 1.10 is not 1.1."""
+
+    __slots__ = ()
+
+
 def cell_of(value: object, mark: str) -> str:
     """A typed value as the text that reads back as it with this decimal mark."""
     if isinstance(value, str):
-        return value
+        return value.replace(".", mark) if type(value) is Numeral else value
     if isinstance(value, float):
         return "" if value != value else repr(value).replace(".", mark)
     if isinstance(value, bool):

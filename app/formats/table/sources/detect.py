@@ -197,7 +197,7 @@ def _json_table(source: Source, options: TableOptions, opening: str, preset: Pre
     _refuse_following(options)
     refuse_options(options, ("skip_rows",), "a JSON document")
     codec = options.encoding and codec_named(options.encoding, options.spell("encoding"))
-    stream = JsonStream(source, codec, strict=False)
+    stream = JsonStream(source, codec, json_records.LENIENT)
     return Records(partial(json_records.by_value, stream, path, options), options, preset)
 
 

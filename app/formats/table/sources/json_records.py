@@ -9,6 +9,7 @@ import msgspec
 from app.errors import InvalidParameter, shown
 from app.formats.json_stream import JsonStream, TooLong
 from app.formats.table.options import TableOptions
+from app.formats.table.sources.base import Numeral
 from app.formats.table.sources.records import Record, leaves
 from app.formats.table.tally import Tally
 from app.formats.table.text import Text
@@ -17,7 +18,9 @@ from app.formats.table.text import Text
 _MOST_FIELDS = 1000
 _LONGEST_FIELD = 4096
 _DEEPEST = 16
-_DECODER = msgspec.json.Decoder()
+_DECODER = msgspec.json.Decoder(float_hook=Numeral)
+# Slower, but it takes NaN, and bytes that aren't UTF-8.
+LENIENT = json.JSONDecoder(parse_float=Numeral)
 
 
 def parsed(line: str) -> Any:
@@ -26,8 +29,8 @@ def parsed(line: str) -> Any:
         return _DECODER.decode(line)
     except (ValueError, RecursionError):
         pass
-    try:  # slower, but it takes NaN, and bytes that aren't UTF-8
-        return json.loads(line) if line.lstrip().startswith("{") else None
+    try:
+        return LENIENT.decode(line) if line.lstrip().startswith("{") else None
     except (ValueError, RecursionError):
         return None
 

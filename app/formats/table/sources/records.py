@@ -123,6 +123,7 @@ class Records(Table):
     def grids(self, columns: Columns, most_rows: int) -> Iterator[Grid | None]:
         places = columns.read
         paths = [self._paths[place] for place in places]
+        marks = ["." if place in columns.texts and place != columns.value else self._mark for place in places]
         numbers: list[int] = []
         cells: list[list[str]] = [[] for _ in places]
         size = 0
@@ -139,11 +140,11 @@ class Records(Table):
                 yield None
                 continue
             numbers.append(record[0])
-            for path, column in zip(paths, cells, strict=True):
+            for path, mark, column in zip(paths, marks, cells, strict=True):
                 if (value := _field(record[1], path)) is _ABSENT:
                     column.append("")
                     continue
-                column.append(cell := cell_of(value, self._mark))
+                column.append(cell := cell_of(value, mark))
                 size += len(cell)
                 self._unseen.discard(path)
             if len(numbers) >= min(most_rows, _GRID_ROWS) or size > _GRID_SIZE:
