@@ -140,6 +140,24 @@ LOGS = {
         ),
         BOTH,
     ),
+    "caddy 2.0 through journald": (
+        "caddy",
+        "Mar 02 11:00:00 web caddy[7]: 2026/03/02 10:00:00.717        INFO        http.log.access.log0    "
+        '    handled request        {"request": {"method": "GET", "headers": {"Duration": ["9"]}}, '
+        '"latency": 0.057, "status": 200}\n',
+        BOTH[:1],
+    ),
+    "caddy through docker": (
+        "caddy",
+        f"web-1  | {T / 1e9}e+09\tinfo\thttp.log.access\thandled request\t"
+        '{"request": {"method": "GET"}, "duration": "57ms", "size": 2, "status": 200}\n',
+        BOTH[:1],
+    ),
+    "classic elb for tcp": (
+        "alb",
+        '2026-03-02T10:00:00.758784Z shop 203.0.113.9:5160 10.0.0.1:80 0.01 0.057 0.01 - - 7 343 "- - - "\n',
+        [("", 57, T)],
+    ),
     "alb": (
         "alb",
         ALB.format("https", 0, "10.0.0.1:80 0.001 0.057 0.000 200 200", "GET")
@@ -232,6 +250,17 @@ LOGS = {
             | {"latency": 57_000_000, "bytes_in": 2, "method": "GET", "url": "https://example.com/a"}
         ),
         BOTH[:1],
+    ),
+    "vegeta csv with a header added": (
+        "vegeta",
+        f"timestamp,code,latency,bytes_out,bytes_in,error\n{T}123456789,200,57000000,0,2,\n",
+        [('{status="200"}', 57, T)],
+    ),
+    "vegeta csv that begins with an error": (
+        "vegeta",
+        f"{T}123456789,502,57000000,0,2,502 Bad Gateway,aGk=,,0\n"
+        f'{T + 7}123456789,0,1250000000,0,0,"Get ""http://a"": EOF",,,1\n',
+        [('{status="502"}', 57, T), ('{status="0"}', 1250, T + 7)],
     ),
     "vegeta csv": (
         "vegeta",

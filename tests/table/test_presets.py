@@ -5,7 +5,7 @@ import json
 import pytest
 
 from app.formats.table.presets import FORMATS
-from tests.table.logs import BOTH, HAR, JMETER_XML, K6_JSON, LOGS, W3C, T, access, har
+from tests.table.logs import BOTH, HAR, JMETER_XML, K6_JSON, LOGS, W3C, T, access, caddy, har, lines
 from tests.table.support import decode, notes, refusal, samples, values
 
 
@@ -71,6 +71,8 @@ def test_a_run_that_counts_from_its_start():
     [
         (access(" 0", " 1"), {"column_unit": "s"}, [0, 1000]),
         (W3C.replace(" 57", " 0.057"), {"column_unit": "ms"}, [0.057, 1250]),
+        (lines(caddy(0, "GET", 200, 57_000_000)), {"column_unit": "ns"}, [57]),
+        (LOGS["caddy through docker"][1].replace('"57ms"', "57"), {"column_unit": "ms"}, [57]),
         (access("", ""), {"column": "bytes"}, [512]),
         (access(" 130 5120", " 140 210"), {"column": "bytes"}, [512]),
         (access(f" {T}.123", f" {T}.456"), {"column": "bytes"}, [512]),
@@ -79,6 +81,18 @@ def test_a_run_that_counts_from_its_start():
 def test_a_doubtful_number_is_not_taken_for_the_request_time(text, option, found):
     assert "{}={}".format(*next(iter(option.items()))) in refusal(text)
     assert values(text, **option) == found
+
+
+def test_a_table_is_not_taken_for_a_log_that_it_resembles():
+    rows = f"{T}123456789,200,250,3,4,5\n"
+    assert "several columns" in refusal(rows)
+    assert "several columns" in refusal("at,batch,ms,a,b,c\n" + rows.replace(",5", ","))
+    assert values("ms\tline\n5\t" + access(" 0.057", " 1.250").partition("\n")[0], column="ms") == [5]
+
+
+def test_other_timings_of_cloudfront_are_in_seconds_too():
+    text = "#Fields: time-taken time-to-first-byte x-edge-result-type\n2.000\t0.057\tHit\n"
+    assert (values(text), values(text, column="time-to-first-byte")) == ([2000], [57])
 
 
 def test_what_clients_send_makes_no_new_series():

@@ -164,9 +164,9 @@ class Chooser:
         numbers = self._sampled_numbers(columns.value)
         if preset.doubt and numbers and preset.doubt(numbers) and not self._options.column_unit:
             raise InvalidInput(
-                f"this is {preset.title}, but values such as {numbers[0]:g} leave the unit of "
+                f"this is {preset.title}, but values such as {numbers[0]:.15g} leave the unit of "
                 f"{self._header.title(columns.value)} in doubt; name it with {spell('column_unit', 's')}, "
-                f"{spell('column_unit', 'ms')} or {spell('column_unit', 'us')}"
+                f"{spell('column_unit', 'ms')}, {spell('column_unit', 'us')} or {spell('column_unit', 'ns')}"
             )
         return preset.unit
 

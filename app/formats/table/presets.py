@@ -87,6 +87,8 @@ _CADDY = Preset(
     labels={"method": "request.method", "status": "status"},
     # Error and debug entries repeat the duration of a request that has an access entry too.
     only=("logger", r"http\.log\.access"),
+    # Seconds have fractions. `duration_format` can also ask for whole milliseconds or nanoseconds.
+    doubt=lambda values: any(values) and not any(value % 1 for value in values),
 )
 _HAPROXY = Preset(
     format="haproxy",
@@ -194,10 +196,12 @@ PRESETS = (
         labels={"status": "status-code"},
     ),
     _VEGETA,
+    replace(_VEGETA, source="table", signs=("timestamp", "code", "latency", "bytes_out", "bytes_in")),
     replace(
         _VEGETA,
         source="pattern",
-        signs=(r"(?m)^\d{19},\d{1,3},\d+,\d+,\d+,",),
+        # It writes no header. Its status and its error tell it from other tables that begin with a time.
+        signs=(r"\A\s*\d{19},(?:0|[1-5]\d\d),\d+,\d+,\d+,(?:[^-.\d\n]|\d{3} |\n|$)",),
         pattern=r"^(?P<timestamp>\d{19}),(?P<code>\d+),(?P<latency>\d+),(?P<bytes_out>\d+),(?P<bytes_in>\d+),",
     ),
     Preset(
@@ -231,9 +235,12 @@ PRESETS = (
     replace(
         _CADDY,
         source="pattern",
-        signs=(r"\thttp\.log\.access",),
-        pattern=r'^(?P<ts>[^\t]+)\t[^\t]*\t[^\t]*http\.log\.access.*?"method": "(?P<method>[^"]*)"'
-        r'.*"duration": "?(?P<duration>[^,"]+)"?, "size": (?P<size>\d+), "status": (?P<status>\d+)',
+        signs=(r"\shttp\.log\.access",),
+        # Docker and journald put a prefix before each line, and the latter turns tabs into spaces.
+        # Caddy 2.0 calls the duration latency.
+        pattern=r"(?:^|\s)(?P<ts>\d\S*(?: \d\d:[\d:.]+| [-+]\d{4})?)\s+\S+\s+\S*http\.log\.access"
+        r'(?:.*?"method": "(?P<method>[^"]*)")?.*?"(?:duration|latency)": "?(?P<duration>[^,"}\[]+)"?'
+        r'(?:, "size": (?P<size>\d+))?(?:, "status": (?P<status>\d+))?',
         labels=_HTTP,
         only=None,
     ),
@@ -268,7 +275,11 @@ PRESETS = (
         r"\+?(?P<bytes>\d+) ",
     ),
     replace(
-        _W3C, signs=(r"(?m)^#Fields: ", r"x-edge-location|#Software: Apache Tomcat"), unit="s", doubt=None
+        _W3C,
+        signs=(r"(?m)^#Fields: ", r"(?m)^#Fields: .*x-edge-|#Software: Apache Tomcat"),
+        unit="s",
+        timings=("time-to-first-byte", "origin-fbl", "origin-lbl"),
+        doubt=None,
     ),
     _W3C,
     Preset(

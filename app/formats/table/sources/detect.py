@@ -96,7 +96,7 @@ def open_table(source: Source, options: TableOptions, limits: Limits) -> Table:
     preset = _log_preset(opening, fitting)
     if named:
         preset = preset or _fallback(opening, fitting)
-    if preset and (named or not _wants_delimited(options, preset)):
+    if preset and (named or not _wants_delimited(options, preset, opening)):
         return _preset_table(source, options, opening, preset)
     return Delimited(source, options, preset=preset)
 
@@ -159,12 +159,18 @@ def _variant_ahead(text: Text, preset: Preset) -> Preset:
     return preset
 
 
-def _wants_delimited(options: TableOptions, preset: Preset) -> bool:
+def _wants_delimited(options: TableOptions, preset: Preset, opening: str) -> bool:
     """A log can also be cut at its spaces or tabs, and its columns then go by number."""
     if any(getattr(options, option) is not None for option in _FOR_DELIMITED):
         return preset.source != "xml"
     if preset.source == "hdr" and folded(options.column or "").startswith("interval"):
         return True
+    if preset.source == "pattern" and options.column:
+        # A table with that header is no log, though it may quote the lines of one.
+        first = opening.lstrip().partition("\n")[0]
+        cells = [folded(cell.strip(' "')) for cell in re.split("[,;|\t]", first)]
+        if folded(options.column) in cells and not pattern.compiled(preset.pattern).search(first.encode()):
+            return True
     return preset.source != "xml" and (options.column or "").isdigit()
 
 
