@@ -93,6 +93,11 @@ def test_other_words_and_numbers_for_no_value():
         ("d,t,zone,ms\n02.03.2026,11:00:07,+01:00,1\n", "d+t+zone"),
         ("d,time,zone,ms\n02.03.2026,11:00:07,+0100,1\n", "d"),
         ("when,tz,ms\n2026-03-02 05:00:07,-0500,1\n", "when"),
+        ("time,ms,date\n10:00:07,1,2026-03-02\n", "date"),
+        ("date,time,zone,ms\n2 March 2026,7:00:07 PM,Asia/Tokyo,1\n", "date"),
+        ("when,timezone,ms\n2026-03-02 05:00:07,America/New_York,1\n", "when"),
+        ("when,ms\n2026-03-02T11:00:07+01:00[Europe/Paris],1\n", "when"),
+        ("d,t,zone,ms\n2026-03-02,10:00:07,-,1\n", "d+t+zone"),
     ],
 )
 def test_times_in_several_columns(body, column):
@@ -125,6 +130,16 @@ def test_local_times_across_days_and_a_clock_change(zone):
 def test_a_duration_beside_a_date_is_not_its_time_of_day():
     body = "date,wait,ms\n2026-03-02,10:00:00,1\n"
     assert samples(body, time_column="date", column="ms")[0][3] == T - 36_000
+
+
+def test_times_of_day_that_go_unused():
+    body = "time,ms\n10:00:07,1\n"
+    assert "time_column=time with its day, as in start=" in notes(body)
+    assert samples(body, time_column="time", start="2026-03-02") == [("m", 1, 1, T + 7)]
+
+
+def test_an_unknown_zone_is_refused():
+    assert "no known zone" in refusal("at,ms\n2026-03-02 10:00 Asia/Atlantis,1\n", time_column="at")
 
 
 def test_times_since_a_start():

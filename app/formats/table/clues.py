@@ -3,6 +3,7 @@
 import re
 
 from app.formats.table.cells import is_missing
+from app.formats.table.dates import ZONE_NAME
 from app.formats.table.durations import is_duration
 from app.formats.table.layout import Kind, kind_of
 from app.formats.table.numbers import reading, tidy
@@ -34,7 +35,8 @@ _UNIX_TIME = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]\d+)?", re.ASCII)
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AP]M)?(?: ?(?:Z|[-+]\d\d:?\d\d))?", re.I)
 # An address or a version, which begins like a date.
 _DOTTED = re.compile(r"\d+(?:\.\d+){3}\S*|\d\.\d+\.\d{1,3}|\d+\.\d+\.\d")
-_ZONE = re.compile(r"[-+][01]\d:?[0-5]\d\]?")
+_OFFSET = re.compile(r"[-+][01]\d:?[0-5]\d\]?")
+_ZONE = re.compile(rf"{_OFFSET.pattern}|UTC|GMT|Z|{ZONE_NAME}")
 _HAS_ZONE = re.compile(r":\d\d(?:[.,]\d+)? ?(?:[-+]\d|[A-Z]*[ZTC]\b)")
 
 
@@ -150,5 +152,7 @@ class Clues:
 
     @property
     def is_zone(self) -> bool:
-        named = self._header is None or bool(_ZONE_HEADER.search(self._name))
+        if self._header is None:
+            return bool(self.cells) and all(map(_OFFSET.fullmatch, self.cells))
+        named = bool(_ZONE_HEADER.search(self._name))
         return named and bool(self.cells) and all(map(_ZONE.fullmatch, self.cells))

@@ -13,6 +13,7 @@ from app.formats.table.sources.base import Columns, Table
 from app.formats.table.sources.delimited import Delimited
 from app.formats.table.text import folded
 
+MOST_COLUMNS_SEARCHED = 300  # for times that no option names
 _K6_LATENCY = "http_req_duration"
 _K6_TIMING = re.compile(r".*_duration|http_req_(?!failed).*")
 SUMMARIES = "holds summaries, not samples, and percentiles of those are not percentiles of the requests"
@@ -201,6 +202,11 @@ class Chooser:
             places.insert(0, place - 1)
         elif clues(place).is_bare_date and is_free(place + 1) and clues(place + 1).is_time_of_day:
             places.append(place + 1)
+        elif clues(place).is_bare_date and self._header.cells:
+            # Elsewhere in the row, only its header shows that a clock belongs to the date.
+            others = filter(is_free, range(min(self._table.width, MOST_COLUMNS_SEARCHED)))
+            clocks = [other for other in others if clues(other).is_time_of_day]
+            places += clocks if len(clocks) == 1 and not clues(clocks[0]).is_stopwatch else []
         last = clues(places[-1])
         if (
             is_free(places[-1] + 1)

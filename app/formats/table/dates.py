@@ -37,6 +37,9 @@ _LOG_TIME = re.compile(
     r"(?:\[?\d\d/\w{3}/\d{4}:|\d{4}-\d\d-\d\d[T ])(\d\d:\d\d:\d\d)( ?[-+]\d\d:?\d\d|Z)?\]?", re.ASCII
 )
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+ ])(\d\d?)(?::?([0-5]\d))?", re.ASCII)
+ZONE_NAME = r"(?:[A-Z][a-z]+|US)(?:/[A-Z][\w+-]{0,20}){1,2}"
+# After a time, as in `12:00 Europe/Paris` or Java's `12:00+01:00[Europe/Paris]`.
+_LAST_ZONE_NAME = re.compile(rf" ({ZONE_NAME})$| ?\[({ZONE_NAME}|UTC|GMT)\]$", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.ASCII)
 _CJK_DATE = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]")
 _MONTHS = "JANUARY FEBRUARY MARCH APRIL MAY JUNE JULY AUGUST SEPTEMBER OCTOBER NOVEMBER DECEMBER"
@@ -65,15 +68,19 @@ def _offset(text: str) -> tzinfo | None:
     return timezone(sign * timedelta(hours=int(found[2]), minutes=int(found[3] or 0)))
 
 
-def zone_of(options: TableOptions) -> tzinfo:
-    name = options.timezone
-    if name is None or name.upper() in ("UTC", "Z"):
-        return UTC
-    if zone := _offset(name):
-        return zone
+def _zone_named(name: str) -> tzinfo | None:
     if re.fullmatch(r"[A-Za-z][\w+-]{0,20}(?:/[A-Za-z][\w+-]{0,20}){0,2}", name, re.ASCII):
         with contextlib.suppress(ZoneInfoNotFoundError, ValueError, OSError, TypeError):
             return ZoneInfo(name)
+    return None
+
+
+def _zone_of(options: TableOptions) -> tzinfo:
+    name = options.timezone
+    if name is None or name.upper() in ("UTC", "Z"):
+        return UTC
+    if zone := _offset(name) or _zone_named(name):
+        return zone
     raise InvalidParameter(
         f"{options.spell('timezone')}: expected a zone such as Europe/Paris or +01:00, got {shown(name)}"
     )
@@ -104,7 +111,7 @@ class Dates:
     def __init__(self, options: TableOptions, now: float, evidence: Evidence) -> None:
         self._options = options
         self._evidence = evidence
-        self._zone = zone_of(options)
+        self._zone = _zone_of(options)
         self._order = options.choice("date_order")
         self._because = options.spell("date_order", options.date_order)
         self._this_year = datetime.fromtimestamp(now + 86400, UTC).year
@@ -187,22 +194,28 @@ class Dates:
             return math.nan
         if len(text) > _LONGEST_TIME:
             raise self._unknown(text)
+        zone = None
+        if named := _LAST_ZONE_NAME.search(text):
+            if (zone := _zone_named(named[1] or named[2])) is None:
+                raise ValueError(f"{shown(text)} names no known zone")
+            text = text[: named.start()]
         if _ISO.match(text):
             try:
                 moment = datetime.fromisoformat(text)
             except ValueError:
                 pass
             else:
-                return self._seconds(moment, text)
+                return self._seconds(moment, text, zone)
         if (number := reading(text, ".")) is not None or (number := reading(text, ",")) is not None:
-            return self._from_number(number, text)
+            return self._from_number(number, text, zone)
         day, clock = _without_clock(text)
         if clock and not day:
             joined = self._options.spell("time_column", "date+time")
             raise self._needs_start(f"expected a date before {shown(text)}; {joined} joins two columns")
         if day not in self._days:
             self._days[day] = self._day(day, text)
-        return self._at(self._days[day], clock, text) if clock else self._seconds(self._days[day], text)
+        midnight = self._days[day]
+        return self._at(midnight, clock, text, zone) if clock else self._seconds(midnight, text, zone)
 
     def _unknown(self, text: str) -> ValueError:
         return ValueError(
@@ -213,19 +226,19 @@ class Dates:
         example = self._options.spell("start", "2026-01-31T12:00:00Z")
         return ValueError(f"{problem}; if it counts from the start of a run, give that, as in {example}")
 
-    def _from_number(self, number: float, text: str) -> float:
+    def _from_number(self, number: float, text: str, zone: tzinfo | None) -> float:
         if _COMPACT.fullmatch(text):
             try:
                 moment = datetime.fromisoformat(f"{text[:8]}T{text[8:] or '00'}")
             except ValueError:
                 raise self._unknown(text) from None
-            return self._seconds(moment, text)
+            return self._seconds(moment, text, zone)
         if _ROUNDED.fullmatch(text):
             raise ValueError(
                 f"{shown(text)} has lost its last digits to a spreadsheet; use the original file"
             )
         if _SERIALS[0] <= number < _SERIALS[1]:
-            return self._seconds(_SERIAL_ZERO + timedelta(seconds=round(number * 86400, 2)), text)
+            return self._seconds(_SERIAL_ZERO + timedelta(seconds=round(number * 86400, 2)), text, zone)
         if number < EARLIEST_UNIX:
             raise self._needs_start(f"{shown(text)} is too small for Unix time")
         return float(_from_unix(np.array(number)))
@@ -294,7 +307,7 @@ class Dates:
             raise Ambiguous(f"{shown(text)} is ambiguous, day or month first: {', or '.join(choices)}")
         self._order, self._because = orders.pop(), f"another cell, {shown(witness)}"
 
-    def _at(self, day: datetime, clock: re.Match[str], text: str) -> float:
+    def _at(self, day: datetime, clock: re.Match[str], text: str, named_zone: tzinfo | None) -> float:
         hours, minutes, seconds, fraction, half, offset, abbreviation = clock.groups()
         hour = int(hours) % 12 + (12 if half == "P" else 0) if half else int(hours)
         zone = _offset(offset) if offset else UTC if abbreviation in ("Z", "UT", "UTC", "GMT") else None
@@ -304,9 +317,9 @@ class Dates:
             raise self._unknown(text)
         # A leap second joins the one before it.
         moment = day.replace(hour=hour, minute=int(minutes), second=min(int(seconds or 0), 59), tzinfo=zone)
-        if zone is None and abbreviation:
+        if zone is None and named_zone is None and abbreviation:
             moment = self._in_named_zone(moment, abbreviation, text)
-        return self._seconds(moment, text) + float(f"0.{fraction or 0}")
+        return self._seconds(moment, text, named_zone) + float(f"0.{fraction or 0}")
 
     def _in_named_zone(self, moment: datetime, abbreviation: str, text: str) -> datetime:
         for fold in (0, 1):
@@ -320,13 +333,15 @@ class Dates:
             f"name the one that uses it, as in {self._options.spell('timezone', 'America/Chicago')}"
         )
 
-    def _seconds(self, moment: datetime, text: str) -> float:
+    def _seconds(self, moment: datetime, text: str, zone: tzinfo | None) -> float:
+        """`zone` is the one that the cell names, if any. An offset in the cell goes before it."""
         if moment.tzinfo is None:
-            moment = moment.replace(tzinfo=self._zone)
-            self.assumed_utc = self._options.timezone is None
-            if self._zone is not UTC and moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            moment = moment.replace(tzinfo=zone or self._zone)
+            self.assumed_utc |= zone is None and self._options.timezone is None
+            if moment.tzinfo is not UTC and moment.utcoffset() != moment.replace(fold=1).utcoffset():
+                advice = f"; give an offset, as in {self._options.spell('timezone', '+01:00')}"
                 raise ValueError(
-                    f"{shown(text)} is skipped or repeated by a clock change in {self._zone}; "
-                    f"give an offset, as in {self._options.spell('timezone', '+01:00')}"
+                    f"{shown(text)} is skipped or repeated by a clock change in {moment.tzinfo}"
+                    + ("" if zone else advice)
                 )
         return moment.timestamp()

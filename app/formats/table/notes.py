@@ -4,12 +4,10 @@ import json
 from collections.abc import Iterator
 
 from app.errors import shown
-from app.formats.table.columns import SUMMARIES, Chooser, holds_summaries
+from app.formats.table.columns import MOST_COLUMNS_SEARCHED, SUMMARIES, Chooser, holds_summaries
 from app.formats.table.header import Header
 from app.formats.table.sources.base import Columns, Table
 from app.series.identity import describe
-
-_MOST_COLUMNS_SEARCHED = 300
 
 
 def column_notes(table: Table, header: Header, chooser: Chooser, columns: Columns) -> Iterator[str]:
@@ -50,6 +48,8 @@ def column_notes(table: Table, header: Header, chooser: Chooser, columns: Column
         )
     elif not columns.time and (unused := _unused_time(table, header, columns)) is not None:
         option = options.spell("time_column", header.typed(*chooser.with_neighbours(unused)))
+        if header.clues(unused).is_clock:
+            option += f" with its day, as in {options.spell('start', '2026-01-31')},"
         yield (
             f"Column {title(unused)} holds times but was not used, so the values get the time of arrival; "
             f"{option} uses it."
@@ -57,11 +57,13 @@ def column_notes(table: Table, header: Header, chooser: Chooser, columns: Column
 
 
 def _unused_time(table: Table, header: Header, columns: Columns) -> int | None:
+    """A column with dates; or else one with only times of day."""
     taken = set(columns.used) - {columns.since}
-    for place in range(min(table.width, _MOST_COLUMNS_SEARCHED)):
-        if place not in taken and (header.clues(place).is_date or header.clues(place).is_unix_time):
-            return place
-    return None
+    searched = range(min(table.width, MOST_COLUMNS_SEARCHED))
+    free = {place: header.clues(place) for place in searched if place not in taken}
+    dated = [place for place, clues in free.items() if clues.is_date or clues.is_unix_time]
+    clocks = [place for place, clues in free.items() if clues.is_time_of_day and not clues.is_stopwatch]
+    return next(iter(dated + clocks), None)
 
 
 def transactions_note(name: str | None, count: int) -> str:

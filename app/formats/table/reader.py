@@ -233,8 +233,7 @@ class TableReader:
             return self._start + self._floats(self._dates.read_offsets, column, grid, place)
         if len(self._columns.time) > 1:
             parts = [map(str.strip, grid.columns[part].by_row()) for part in self._columns.time]
-            rows = zip(*parts, strict=True)
-            column = Column(["" if any(map(is_missing, row[:2])) else " ".join(row) for row in rows])
+            column = Column(list(map(_joined_time, *parts)))
         return self._floats(self._dates.read, column, grid, place)
 
     def _floats(
@@ -321,6 +320,12 @@ class TableReader:
         self._keys = keys
         self._transactions += transactions
         return list(keys.values()), series
+
+
+def _joined_time(first: str, second: str, zone: str = "") -> str:
+    if is_missing(first) or is_missing(second):
+        return ""
+    return f"{first} {second}" if is_missing(zone) else f"{first} {second} {zone}"
 
 
 def _failing(attempt: Callable[[Any], object], items: Sequence[Any]) -> NDArray[np.bool_]:
