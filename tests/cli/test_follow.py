@@ -12,7 +12,7 @@ import pytest
 
 from app.cli.client import Client
 from app.cli.exits import Failure
-from app.cli.push import follow, pipe, tail
+from app.cli.push import follow, pipe, rotation, tail
 from app.cli.push.cursors import CursorFile
 from app.cli.push.inputs import Inputs
 from app.cli.push.report import Report
@@ -220,6 +220,61 @@ def test_torn_lines_do_not_stop_it(following, server, name, log):
     with following() as step:
         assert step().skipped().total() == 2
     assert summary(server, name) == up_to(2)
+
+
+@pytest.mark.parametrize("length", [600_000, 3_000_000])
+def test_the_lines_after_a_long_one_in_a_large_batch(following, server, name, log, length):
+    append(log, numbers(1, 2) + "x" * length + "\n" + numbers(3, 4))
+    with following(batch_bytes=1 << 26) as step:
+        assert step().skipped().total() == 1
+    assert summary(server, name) == up_to(4)
+
+
+def test_a_truncation_before_the_format_is_known(following, server, name, log):
+    append(log, "The service is starting.\n")
+    with following() as step:
+        step()
+        log.write_text(numbers(1, 3))
+        step()
+    assert summary(server, name) == up_to(3)
+
+
+def test_a_truncation_during_the_first_read(following, server, name, log, monkeypatch):
+    next_end = tail.Tail.next_end
+
+    def truncating(*arguments, **options):
+        monkeypatch.setattr(tail.Tail, "next_end", next_end)
+        end = next_end(*arguments, **options)
+        log.write_text(numbers(1, 2))
+        return end
+
+    append(log, "0\n" * 50)
+    monkeypatch.setattr(tail.Tail, "next_end", truncating)
+    with following() as step:
+        step()
+        append(log, numbers(3, 90))
+        step()
+    assert summary(server, name) == up_to(90)
+
+
+@pytest.mark.parametrize("other", ["other.log", "app.log.2.gz"])
+def test_another_file_that_has_the_inode_of_an_empty_log(following, server, name, log, other):
+    with following() as step:
+        step()
+    log.rename(log.with_name(other)).write_text("7\n")  # as if it was deleted, and its inode used again
+    append(log, numbers(1, 3))
+    with following() as step:
+        step()
+    assert summary(server, name) == up_to(3)
+
+
+@pytest.mark.parametrize("rotated", ["app.log.1", "app.log-20260302", "app-2026-03-02T10-00-00.000.log"])
+def test_a_log_is_not_followed_together_with_its_rotated_file(ogive, name, log, tmp_path, rotated):
+    log.with_name(rotated).write_text("1\n")
+    # No cursor can be kept under a file, so a run that isn't refused for the right reason ends too.
+    result = ogive("push", rotated, "app.log", "--follow", "--name", name, "--state-dir", log)
+    assert result.code == 2 and f"{rotated} looks like app.log after a rotation" in result.err
+    assert not rotation.is_rotated("app-2.log", "app.log")
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The flags of `ogive push`, and the order of its work."""
 
 import contextlib
+import itertools
 import math
 import signal
 import sys
@@ -182,7 +183,15 @@ def _follow(
 
     from app.cli.push.cursors import CursorFile
     from app.cli.push.follow import Follower, Sender, follow
+    from app.cli.push.rotation import is_rotated
 
+    for path, log in itertools.permutations(paths, 2):
+        if is_rotated(path, log):
+            raise Failure(
+                Exit.USAGE,
+                f"--follow: {path} looks like {log} after a rotation, so lines would count twice; "
+                f"follow {log} alone, and push older files without --follow",
+            )
     # What says where the values go. Flags that say how to read them may change between runs.
     destination = client.url, options.name, options.name_column, sorted(options.label), sorted(options.where)
     sender, followers = Sender(client, patience, report), []

@@ -6,7 +6,6 @@ crash makes the same request with the same key, and the server stores it at most
 
 import contextlib
 import os
-import stat
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from app.cli.exits import Exit, Failure
 from app.cli.output import say
 from app.cli.push.cursors import Cursor, CursorFile, fingerprint
 from app.cli.push.report import Report
+from app.cli.push.rotation import candidates
 from app.cli.push.source import Piece, unreadable
 from app.cli.push.tail import Tail
 from app.formats.table import TableOptions
@@ -150,7 +150,7 @@ class Follower:
 
     def _find(self, cursor: Cursor) -> None:
         """Go on with the cursor's file under its new name, or with a copy from before its truncation."""
-        for path in self._candidates(cursor):
+        for path in candidates(self._path, cursor, {tail.cursor.inode for tail in self._tails}):
             with contextlib.suppress(OSError):
                 descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
                 if cursor.fits(descriptor):
@@ -164,23 +164,6 @@ class Follower:
                 "Any lines that it got just before are not sent."
             )
 
-    def _candidates(self, cursor: Cursor) -> list[str]:
-        folder, name = os.path.split(os.path.realpath(self._path))
-        taken = {tail.cursor.inode for tail in self._tails}
-        found = []
-        with contextlib.suppress(OSError), os.scandir(folder) as entries:
-            for entry in entries:
-                with contextlib.suppress(OSError):
-                    status = entry.stat()
-                    is_later = cursor.end > 0 and status.st_mtime_ns >= cursor.modified
-                    is_copy = is_later and entry.name.startswith(name.partition(".")[0])
-                    if stat.S_ISREG(status.st_mode) and (is_copy or status.st_ino == cursor.inode):
-                        rank = status.st_ino != cursor.inode, entry.name != name, -status.st_mtime
-                        found += [] if status.st_ino in taken else [(rank, entry.path)]
-        # The path itself too, in case its folder can't be listed.
-        unlisted = [] if found or not cursor.end else [self._path]
-        return [path for _, path in sorted(found)] + unlisted
-
     def _send_run(self, tail: Tail, *, last: bool) -> bool:
         cursor = tail.cursor
         is_repeat = cursor.end > cursor.offset
@@ -191,7 +174,11 @@ class Follower:
         status = os.fstat(tail.descriptor)
         was_behind = status.st_size - cursor.offset > self._run_bytes
         mark, lines = fingerprint(tail.descriptor, end), tail.lines(end)
-        if not cursor.fits(tail.descriptor) or mark != fingerprint(tail.descriptor, end):
+        if (
+            status.st_size < end
+            or not cursor.fits(tail.descriptor)
+            or mark != fingerprint(tail.descriptor, end)
+        ):
             return True  # it was truncated meanwhile
         if not is_repeat:
             cursor.modified = status.st_mtime_ns

@@ -17,6 +17,7 @@ from app.formats.table import TableOptions
 
 _BLOCK = 1 << 20
 _LONGEST_LINE = 1 << 19
+_TOO_LONG = b"(a line too long to follow)"
 # So much of a file's start is read again by a new run, to learn its format and its columns.
 _HEAD_BYTES = 1 << 18
 
@@ -66,6 +67,8 @@ class Tail:
     def next_end(self, most_bytes: int, *, last: bool) -> int:
         """Where the next run of lines ends. The `last` run of a file needs no line end."""
         if (size := os.fstat(self.descriptor).st_size) != self._size:
+            if size < self._size:
+                self._judged, self._searched = 0, (0, 0)
             self._size, self.grew_at = size, time.monotonic()
         start = max(self.cursor.offset, self._judged)
         if lines := os.pread(self.descriptor, most_bytes, start).rfind(b"\n") + 1:
@@ -79,17 +82,19 @@ class Tail:
         return position if last and position > start else self.cursor.offset
 
     def lines(self, end: int) -> bytes:
-        """From the cursor to `end`."""
-        start, data = self.cursor.offset, bytearray()
+        """From the cursor to `end`. A line that is too long is replaced by one that holds no value."""
+        start, lines = self.cursor.offset, [b""]
         if not start:
             self._check_is_text()
         for position in range(start, end, _BLOCK):
             # A writer that goes on at its old offset after a truncation leaves a hole of zeros.
-            data += os.pread(self.descriptor, min(_BLOCK, end - position), position).replace(b"\0", b"")
-            line = data.rfind(b"\n", 0, -1) + 1
-            if len(data) - line > _LONGEST_LINE:
-                return bytes(data[:line]) + b"(a line too long to follow)\n"
-        return bytes(data) + (b"" if data.endswith(b"\n") else b"\n")
+            block = os.pread(self.descriptor, min(_BLOCK, end - position), position).replace(b"\0", b"")
+            rest, *others = block.split(b"\n")
+            lines[-1] = (lines[-1] + rest)[: _LONGEST_LINE + 1]
+            lines += others
+        if lines[-1] or len(lines) == 1:
+            lines.append(b"")  # the file's last line has no end
+        return b"\n".join(line if len(line) <= _LONGEST_LINE else _TOO_LONG for line in lines)
 
     def _check_is_text(self) -> None:
         try:
