@@ -104,8 +104,8 @@ def _records(
             for width in (run.width, *run.owes) if len(rows) else ():
                 by_width[width].append(rows)
         found: dict[int, SeriesRecord] = defaultdict(lambda: SeriesRecord(b"", 0, {}, [], {}))
-        for width, parts in by_width.items():
-            _add_fields(found, width, *merged_for(concatenate(parts), width, compression), layout, now)
+        for width, pieces in by_width.items():
+            _add_fields(found, width, *merged_for(concatenate(pieces), width, compression), layout, now)
         for series in sorted(found):
             record, entry = found[series], totals.entries[series]
             if not math.isfinite(entry[ledger.WRITTEN]):  # it has expired, though some block has yet to
@@ -130,13 +130,13 @@ def _add_fields(
         if width == ALL_TIME_WIDTH or layout.expiry(width, time, time + width) > now
     }
     # A damaged digest keeps the field, as it did in format 1, and the sound samples go beside it.
-    for part in (damaged, rows):
-        exemplars = [b""] * len(part) if part.exemplars is None else binary_items(part.exemplars)
-        columns = (part.series.tolist(), part.time.tolist(), binary_items(part.digests), exemplars)
+    for source in (damaged, rows):
+        exemplars = [b""] * len(source) if source.exemplars is None else binary_items(source.exemplars)
+        columns = (source.series.tolist(), source.time.tolist(), binary_items(source.digests), exemplars)
         for series, time, digest, traces in zip(*columns, strict=True):
             if name := names.get(time):
                 record = found[series]
-                if part is rows and name in record.fields:
+                if source is rows and name in record.fields:
                     name, record.fields[records.HAS_OVERFLOW] = name + records.OVERFLOW_SUFFIX, b"1"
                 record.fields[name] = digest
                 if traces:

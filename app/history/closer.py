@@ -36,14 +36,14 @@ class Closer:
     ) -> None:
         self._store, self._meta, self._places, self._access = store, store.meta, places, access
         self._settings, self._telemetry, self._clock = settings, telemetry, clock
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         # For each shard, the last segment that was closed at the time `_noted_at`, and at the note before.
         self._noted = self._noted_before = [0] * len(store.shards)
         self._noted_at = -math.inf
 
     async def run(self, policy: Policy) -> None:
         """Close what is waiting, if that is due. Raises StoreError, after closing the shards that answer."""
-        async with self._turn:
+        async with self._lock:
             # Each shard's last segment as of the first listing. Writers go on, so later ones are left.
             limits: dict[int, int] | None = None
             while True:
@@ -97,7 +97,7 @@ class Closer:
             if isinstance(data, StoreError):
                 raise data
             fetched.append((segment, data or b""))
-        outside = await self._access.attach()
+        attached = await self._access.attach()
         # Read after the segments, the tiers and deletions are at least as new as any that those were
         # meant for.
         await self._meta.refresh()
@@ -115,7 +115,7 @@ class Closer:
             return blocks + [self._keep_damaged(*pair, epoch, in_redis) for pair in kept]
 
         blocks = None
-        if outside:
+        if attached:
             try:
                 blocks = await asyncio.to_thread(write, False)
             except HistoryError as error:
@@ -132,7 +132,7 @@ class Closer:
             self._telemetry.parts_folded += sum(len(run.rows(())) for run in runs)
             for segment, reason in damaged.items():
                 self._telemetry.damage(f"segment {segment.number} of shard {segment.shard}: {reason}")
-            if outside and not self._access.problem:
+            if attached and not self._access.problem:
                 await self._access.save_checkpoint()
 
     def _keep_damaged(self, segment: Segment, data: bytes, epoch: int, in_redis: bool) -> Block:

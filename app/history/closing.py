@@ -34,25 +34,29 @@ def sort_segments(
         return places
 
     loaded, damaged = recent.load(fetched, number)
-    shares: dict[_Destination, list[Recent]] = defaultdict(list)
-    for part, hidden in zip(loaded, hidden_among(keys, deletions, [p.epoch for p in loaded]), strict=True):
-        part = part.where(~hidden[part.rows.series])
-        times, places = distinct_times(part.rows.time)
+    by_destination: dict[_Destination, list[Recent]] = defaultdict(list)
+    for piece, hidden in zip(
+        loaded, hidden_among(keys, deletions, [piece.epoch for piece in loaded]), strict=True
+    ):
+        piece = piece.where(~hidden[piece.rows.series])
+        times, places = distinct_times(piece.rows.time)
         chosen: dict[_Destination, list[int]] = defaultdict(list)
         for place, time in enumerate(times.tolist()):
-            for destination in _destinations(part.width, time, layout, now):
+            for destination in _destinations(piece.width, time, layout, now):
                 chosen[destination].append(place)
         for destination, wanted in chosen.items():
-            shares[destination].append(
-                part if len(wanted) == len(times) else part.where(np.isin(places, wanted))
+            by_destination[destination].append(
+                piece if len(wanted) == len(times) else piece.where(np.isin(places, wanted))
             )
 
     epoch = deletions[-1].epoch if deletions else 0
     runs = []
-    for (width, owes, _), parts in shares.items():
-        counts = ALL_TIME_WIDTH in (width, *owes)
-        ledgers = [part.ledger() for part in parts if counts]
-        runs.append(MemoryRun(width, owes, epoch, keys, concatenate([part.rows for part in parts]), ledgers))
+    for (width, owes, _), pieces in by_destination.items():
+        for_all_time = ALL_TIME_WIDTH in (width, *owes)
+        ledgers = [piece.ledger() for piece in pieces if for_all_time]
+        runs.append(
+            MemoryRun(width, owes, epoch, keys, concatenate([piece.rows for piece in pieces]), ledgers)
+        )
     return runs, damaged
 
 

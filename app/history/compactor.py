@@ -109,39 +109,39 @@ class Compactor:
 
     async def _maintain(self, policy: Policy) -> None:
         async with self._maintaining:
-            outside = await self.access.attach(at_once=policy.thorough)
+            attached = await self.access.attach(at_once=policy.thorough)
             # Writers don't stop for us, so a thorough round would never end if it took up their new blocks.
             rounds = 4 * len(self._meta.manifest.blocks) + 20
             # Freeing space comes first: on a full disk nothing else can work.
-            await self._free_space(policy, outside)
+            await self._free_space(policy, attached)
             version = self._meta.manifest.version
             try:
                 for _ in range(rounds):
-                    if not await self._rewriter.step(policy, outside):
+                    if not await self._rewriter.step(policy, attached):
                         break
             except HistoryError as error:
-                if not outside:
+                if not attached:
                     raise
                 self.access.failed(error)
             if self._meta.manifest.version != version:
-                await self._free_space(policy, outside)
+                await self._free_space(policy, attached)
             if self._rewriter.removed_series and self.on_series_removed:
                 await self.on_series_removed()
                 self._rewriter.removed_series = False
 
-    async def _free_space(self, policy: Policy, outside: bool) -> None:
+    async def _free_space(self, policy: Policy, attached: bool) -> None:
         try:
-            if outside or self._places.outside is None:
+            if attached or self._places.outside is None:
                 await self._space.give_way(self._policy(policy.now))
             await self._space.expire(self._policy(policy.now))
             # A checkpoint must not list files that are gone, unless removing them is the only way to
             # write one.
-            if outside and (problem := await self.access.save_checkpoint()):
-                outside = isinstance(problem, HistoryFull)
-            await self._space.remove_retired(outside)
-            await self._space.remove_orphans(outside)
+            if attached and (problem := await self.access.save_checkpoint()):
+                attached = isinstance(problem, HistoryFull)
+            await self._space.remove_retired(attached)
+            await self._space.remove_orphans(attached)
         except HistoryError as error:
-            if not outside:
+            if not attached:
                 raise
             self.access.failed(error)
 

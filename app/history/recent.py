@@ -56,14 +56,14 @@ class Recent:
         return replace(self, rows=rows, owners=self.owners[wanted], given=given)
 
 
-def joined(parts: list[Recent]) -> Recent:
-    """Parts of one width and epoch, none of which has a given ledger."""
-    offsets = np.cumsum([0, *(len(part.segments) for part in parts[:-1])]).tolist()
+def joined(pieces: list[Recent]) -> Recent:
+    """Pieces of one width and epoch, none of which has a given ledger."""
+    offsets = np.cumsum([0, *(len(piece.segments) for piece in pieces[:-1])]).tolist()
     return replace(
-        parts[0],
-        rows=concatenate([part.rows for part in parts]),
-        segments=[segment for part in parts for segment in part.segments],
-        owners=np.concatenate([part.owners + offset for part, offset in zip(parts, offsets, strict=True)]),
+        pieces[0],
+        rows=concatenate([piece.rows for piece in pieces]),
+        segments=[segment for piece in pieces for segment in piece.segments],
+        owners=np.concatenate([piece.owners + offset for piece, offset in zip(pieces, offsets, strict=True)]),
     )
 
 
@@ -85,4 +85,4 @@ def load(
         given = frame.ledger and frame.ledger.renumbered(numbers)
         recent = Recent(frame.width, segment.epoch, rows, [segment], np.zeros(len(rows), np.int32), given)
         (loaded if given else alike[frame.width, segment.epoch]).append(recent)
-    return loaded + [joined(parts) for parts in alike.values()], damaged
+    return loaded + [joined(pieces) for pieces in alike.values()], damaged

@@ -42,23 +42,23 @@ class Rewriter:
         self._unreadable: dict[str, float] = {}  # block ids, with when to try them again
         self.removed_series = False  # set when a deletion or a sweep has been applied
 
-    async def step(self, policy: Policy, outside: bool) -> bool:
-        """Do the most urgent piece of work. False if there is none. `outside`: the history can be used."""
+    async def step(self, policy: Policy, attached: bool) -> bool:
+        """Do the most urgent piece of work. False if there is none. `attached`: the history can be used."""
         await self._meta.refresh()
         manifest, now = self._meta.manifest, self._clock()
         self._unreadable = {name: time for name, time in self._unreadable.items() if time > now}
         usable = {
             block: None
             for block in manifest.blocks
-            if block.parts and block.id not in self._unreadable and (outside or block.in_redis)
+            if block.parts and block.id not in self._unreadable and (attached or block.in_redis)
         }
         try:
             if job := next(policy.jobs(manifest, usable), None):
-                await self._do(job, policy, outside)
+                await self._do(job, policy, attached)
             elif behind := [block for block in usable if block.epoch < self._meta.epoch]:
-                await self._apply_deletions(behind[:_CHECKED_AT_ONCE], policy, outside)
-            elif waiting := [block for block in usable if outside and block.in_redis]:
-                await self._do(Job(waiting[:1]), policy, outside)
+                await self._apply_deletions(behind[:_CHECKED_AT_ONCE], policy, attached)
+            elif waiting := [block for block in usable if attached and block.in_redis]:
+                await self._do(Job(waiting[:1]), policy, attached)
             else:
                 return False
         except Unreadable as error:
@@ -68,12 +68,12 @@ class Rewriter:
                 self._telemetry.damage(str(error))
         return True
 
-    async def _do(self, job: Job, policy: Policy, outside: bool) -> None:
+    async def _do(self, job: Job, policy: Policy, attached: bool) -> None:
         first, now, deletions = job.blocks[0], self._clock(), self._meta.deletions
         epoch = max(self._meta.epoch, *(block.epoch for block in job.blocks))
         created = min(block.created for block in job.blocks)
         steps = next_steps(first.owes) if job.promote else [(first.width, first.owes)]
-        targets = [Target(width, owes, epoch, created, not outside) for width, owes in steps]
+        targets = [Target(width, owes, epoch, created, not attached) for width, owes in steps]
         merging = Merging(self._places, self._compression, self._meta.manifest.block_time(now))
 
         def write() -> list[Block]:
@@ -90,32 +90,32 @@ class Rewriter:
 
         blocks = await asyncio.to_thread(write)
         if job.promote:
-            paid = [(block, block.changed(owes=())) for block in job.blocks]
-            await commit(self._meta, self._clock(), add=blocks, amend=paid)
+            promoted = [(block, block.changed(owes=())) for block in job.blocks]
+            await commit(self._meta, self._clock(), add=blocks, amend=promoted)
         else:
             await commit(self._meta, self._clock(), add=blocks, remove=job.blocks, also=note_sweep)
         self.removed_series |= job.sweep or any(block.epoch < epoch for block in job.blocks)
 
-    async def _apply_deletions(self, blocks: list[Block], policy: Policy, outside: bool) -> None:
+    async def _apply_deletions(self, blocks: list[Block], policy: Policy, attached: bool) -> None:
         """A block with none of the deleted series only has to be marked as up to date."""
         deletions, epoch = self._meta.deletions, self._meta.epoch
-        verdicts: dict[tuple[bytes, int], bool] = {}
+        known: dict[tuple[bytes, int], bool] = {}
 
         def is_affected(block: Block) -> bool:
             reader = BlockReader(self._places, block)
-            if (case := (reader.directory.roster_hash, block.epoch)) not in verdicts:
-                verdicts[case] = bool(hidden_among(reader.roster()[0], deletions, [block.epoch])[0].any())
-            return verdicts[case]
+            if (case := (reader.directory.roster_hash, block.epoch)) not in known:
+                known[case] = bool(hidden_among(reader.roster()[0], deletions, [block.epoch])[0].any())
+            return known[case]
 
         affected = await asyncio.to_thread(lambda: [block for block in blocks if is_affected(block)])
         marked = [(block, block.changed(epoch=epoch)) for block in blocks if block not in affected]
         # Even with nothing to mark, this puts the deletion into the manifest, and so into the next
         # checkpoint.
         await commit(self._meta, self._clock(), amend=marked)
-        if outside:
+        if attached:
             await self._access.save_checkpoint()
         for block in affected:
-            await self._do(Job([block]), policy, outside)
+            await self._do(Job([block]), policy, attached)
 
     async def drop_unreadable(self) -> list[str]:
         """Read every block to its end, and unlist those that fail. Returns why each did."""

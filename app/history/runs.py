@@ -73,8 +73,8 @@ class MemoryRun:
         return self._rows
 
     def ledger(self) -> Ledger | None:
-        parts = [part.renumbered(self._numbers) for part in self._ledgers]
-        return ledger.total(parts, len(self.keys)) if parts else None
+        ledgers = [totals.renumbered(self._numbers) for totals in self._ledgers]
+        return ledger.total(ledgers, len(self.keys)) if ledgers else None
 
 
 def numbers_of(kept: Flags) -> Ints:
@@ -94,8 +94,7 @@ class Union:
         hidden = hidden_among(self.keys, deletions, [run.epoch for run in runs])
         # For each run, its series' places in `keys`, or -1.
         self._numbers = [np.where(gone[p], -1, p) for p, gone in zip(self._places, hidden, strict=True)]
-        self.hides_any = any(bool((numbers < 0).any()) for numbers in self._numbers)
-        if self.hides_any:
+        if any((numbers < 0).any() for numbers in self._numbers):
             shown = np.zeros(len(self.keys) + 1, bool)
             for numbers in self._numbers:
                 shown[numbers] = True
@@ -111,8 +110,10 @@ class Union:
         self.keys = take(self.keys, np.flatnonzero(kept))
 
     def ledger(self) -> Ledger:
-        parts = zip((run.ledger() for run in self.runs), self._numbers, strict=True)
-        return ledger.total((part.renumbered(numbers) for part, numbers in parts if part), len(self.keys))
+        ledgers = zip((run.ledger() for run in self.runs), self._numbers, strict=True)
+        return ledger.total(
+            (totals.renumbered(numbers) for totals, numbers in ledgers if totals), len(self.keys)
+        )
 
     def stretches(self, first: int = 0) -> Iterator[list[Rows]]:
         """Each run's rows for one stretch of series after another, from the series `first` on."""

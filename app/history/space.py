@@ -71,12 +71,12 @@ class Space:
                     *(cause, format_duration(width), format_time(start)),
                 )
 
-    async def remove_retired(self, outside: bool) -> None:
-        """With `outside`, no checkpoint that is still needed may list the retired blocks."""
+    async def remove_retired(self, attached: bool) -> None:
+        """With `attached`, no checkpoint that is still needed may list the retired blocks."""
         due = [
             entry
             for entry in self._meta.manifest.retired
-            if entry.since + RETIRED_GRACE <= self._clock() and (outside or entry.in_redis)
+            if entry.since + RETIRED_GRACE <= self._clock() and (attached or entry.in_redis)
         ]
         if due:
             await asyncio.to_thread(
@@ -84,7 +84,7 @@ class Space:
             )
             await self._meta.update(lambda m: m.changed(retired=[e for e in m.retired if e not in due]))
 
-    async def remove_orphans(self, outside: bool) -> None:
+    async def remove_orphans(self, attached: bool) -> None:
         manifest, before = self._meta.manifest, self._clock() - ORPHAN_AGE
         if before < max(manifest.collected + ORPHAN_AGE, manifest.born):
             return
@@ -95,7 +95,7 @@ class Space:
         listed.update(name for entry in manifest.retired for name in entry.files)
 
         def remove() -> None:
-            for in_redis in (True, False) if outside else (True,):
+            for in_redis in (True, False) if attached else (True,):
                 files = [file.name for file in self._places.get(in_redis).files() if file.name not in listed]
                 old = [name for name in files if int(manifest.born) <= (begun_at(name) or -1) < before]
                 self._delete([(in_redis, name) for name in old])

@@ -74,18 +74,19 @@ class ActiveSeries:
         name = max(counts, key=counts.__getitem__)
         if counts[name] > (limit := self._settings.max_series_per_name):
             setting = "max_series_per_name"
-            message = f"{shown(name)} would have more than {limit} series; {self.culprit(name, new)}"
+            cause = self.describe_most_varied_label(name, new)
+            message = f"{shown(name)} would have more than {limit} series; {cause}"
         elif len(self) + sum(map(len, new.values())) > (limit := self._settings.max_series):
             setting = "max_series"
             if (most := self._counts[self._largest]) > counts[name]:
                 name = self._largest
             most = max(most, counts.get(name, 0))
-            blame = f"{shown(name)} has the most, {most}, and {self.culprit(name, new)}"
+            cause = f"{shown(name)} has the most, {most}, and {self.describe_most_varied_label(name, new)}"
             if most < len(
                 self._counts.keys() | counts.keys() if len(self._counts) < _SAMPLE else self._counts
             ):
-                blame = f"label {NAME!r} has the most values: the metric names keep changing"
-            message = f"there would be more than {limit} series; {blame}"
+                cause = f"label {NAME!r} has the most values: the metric names keep changing"
+            message = f"there would be more than {limit} series; {cause}"
         else:
             return
         raise TooManySeries(setting, message, [key for keys in new.values() for key in keys])
@@ -98,7 +99,7 @@ class ActiveSeries:
         new: NewSeries = {}
         total = 0
 
-        def hear(key: bytes) -> None:
+        def on_key(key: bytes) -> None:
             nonlocal total
             if (key := rule(key) if rule else key) in self.last_writes:
                 return
@@ -108,9 +109,9 @@ class ActiveSeries:
             if len(keys) > self.room(name) or len(self) + total > self._settings.max_series:
                 raise Crowded(new)
 
-        return hear
+        return on_key
 
-    def culprit(self, name: bytes, new: NewSeries) -> str:
+    def describe_most_varied_label(self, name: bytes, new: NewSeries) -> str:
         recent = (
             key for key in itertools.islice(reversed(self.last_writes), _SEARCHED) if name_of(key) == name
         )

@@ -19,7 +19,7 @@ from app.formats.batch import Batch
 from app.formats.otlp.histogram import Explicit, Histogram
 from app.formats.otlp.metrics import NANOSECONDS, Point
 from app.pacing import Pacer
-from app.store.streams import MEMORY, Change, Stored, Stream, StreamShard
+from app.store.streams import FAMILY_RETENTION, Change, Stored, Stream, StreamShard
 from app.telemetry import Telemetry, log
 
 # The first point of an older stream holds too much of the past to be shown as having just happened.
@@ -38,7 +38,7 @@ _TIME = struct.Struct(">Q")
 _Result = TypeVar("_Result")
 
 
-class Door(Protocol):
+class Destination(Protocol):
     """Where batches come from and go to."""
 
     telemetry: Telemetry
@@ -50,8 +50,8 @@ class Door(Protocol):
 class CumulativePoints:
     """The points that this replica has accepted and not yet counted, in a queue for each shard."""
 
-    def __init__(self, shards: Sequence[StreamShard], door: Door, max_bytes: int) -> None:
-        self._queues = [_Queue(shard, door) for shard in shards]
+    def __init__(self, shards: Sequence[StreamShard], destination: Destination, max_bytes: int) -> None:
+        self._queues = [_Queue(shard, destination) for shard in shards]
         self._max_bytes = max_bytes
 
     def check_room(self) -> None:
@@ -98,9 +98,9 @@ class _Increase(NamedTuple):
 class _Queue:
     """Requests that arrive during one round share the next."""
 
-    def __init__(self, shard: StreamShard, door: Door) -> None:
+    def __init__(self, shard: StreamShard, destination: Destination) -> None:
         self._shard = shard
-        self._door = door
+        self._destination = destination
         self._stalled = False
         self.pieces: deque[_Piece] = deque()
         self.bytes = 0
@@ -141,11 +141,11 @@ class _Queue:
         for point in sorted(points, key=lambda point: point.time):
             streams.setdefault(_stream_of(point), []).append(point)
         while streams:
-            stored = await self._insist(partial(self._shard.read, streams))
+            stored = await self._retry(partial(self._shard.read, streams))
             changes, increases = await self._compare(streams, stored)
             if not changes:
                 return
-            made = await self._insist(partial(self._shard.apply, self._shard.prepare(changes)))
+            made = await self._retry(partial(self._shard.apply, self._shard.prepare(changes)))
             await self._write(
                 [one for ours, some in zip(made, increases, strict=True) if ours for one in some]
             )
@@ -156,7 +156,7 @@ class _Queue:
         self, streams: dict[Stream, list[Point]], stored: Mapping[Stream, Stored]
     ) -> tuple[list[Change], list[list[_Increase]]]:
         """A change for each stream that has moved on, and what to count if that change is made."""
-        now, pacer = self._door.new_batch().now, Pacer()
+        now, pacer = self._destination.new_batch().now, Pacer()
         changes, increases = [], []
         first_times: dict[bytes, int] = {}
         for stream, points in streams.items():
@@ -182,9 +182,9 @@ class _Queue:
             try:
                 (time,), last = _TIME.unpack_from(value), Histogram.from_bytes(value[_TIME.size :])
             except (ValueError, struct.error):
-                self._door.telemetry.damaged_values += 1
+                self._destination.telemetry.damaged_values += 1
                 message = f"the stored last point of {shown(points[0].name)} is damaged; it starts afresh"
-                self._door.telemetry.warn("otlp damage", message)
+                self._destination.telemetry.warn("otlp damage", message)
                 found.append(_Increase(points[0], None, 0))
                 time, last = points[0].time, points[0].histogram
         for point in points:
@@ -198,7 +198,7 @@ class _Queue:
         return found
 
     async def _write(self, increases: list[_Increase]) -> None:
-        batch, pacer, telemetry = self._door.new_batch(), Pacer(), self._door.telemetry
+        batch, pacer, telemetry = self._destination.new_batch(), Pacer(), self._destination.telemetry
         batch.overflow = True
         for point, histogram, after in increases:
             if histogram is not None:
@@ -211,9 +211,9 @@ class _Queue:
             if pacer.due():
                 await pacer.pause()
         if batch.rows:
-            await self._insist(partial(self._door.write, batch))
+            await self._retry(partial(self._destination.write, batch))
 
-    async def _insist(self, step: Callable[[], Awaitable[_Result]]) -> _Result:
+    async def _retry(self, step: Callable[[], Awaitable[_Result]]) -> _Result:
         """Repeat a step for as long as it is refused with a 503."""
         while True:
             try:
@@ -254,7 +254,7 @@ def _is_all_new(first: Point, family_since: int, now: float) -> bool:
     # it began after them.
     if first.time > family_since + _ONE_EXPORT:
         return True
-    cannot_have_expired = first.start > (now - MEMORY) * NANOSECONDS
+    cannot_have_expired = first.start > (now - FAMILY_RETENTION) * NANOSECONDS
     return cannot_have_expired and first.time - first.start <= _LONGEST_FIRST_POINT
 
 

@@ -69,7 +69,7 @@ class Door:
             try:
                 self._active.check(crowded.new)
             except TooManySeries as refusal:
-                await self._excuse(refusal, batch.now)
+                await self._adopt_stored_or_refuse(refusal, batch.now)
             await fill(batch := new_batch())
         return batch
 
@@ -91,7 +91,7 @@ class Door:
         try:
             new = self._admit(batch)
         except TooManySeries as refusal:
-            await self._excuse(refusal, batch.now)
+            await self._adopt_stored_or_refuse(refusal, batch.now)
             new = self._admit(batch)
         if durable:
             return await self._commit(batch, idempotency, new)
@@ -176,13 +176,13 @@ class Door:
                     "overflow",
                     f"{shown(name)} is at a series cap, so its new series go into one with "
                     f'{labels.OVERFLOW_LABEL}="true"; '
-                    f"{active.culprit(name, new)}, and --drop-labels can remove it",
+                    f"{active.describe_most_varied_label(name, new)}, and --drop-labels can remove it",
                 )
             active.adopt([target], batch.now)
         if diverted:
             labels.rekey(batch, lambda key: diverted.get(key, key))
 
-    async def _excuse(self, refusal: TooManySeries, now: float) -> None:
+    async def _adopt_stored_or_refuse(self, refusal: TooManySeries, now: float) -> None:
         """The caps stop new series. One that went idle, or that another replica took, is not new."""
         if not (known := await self._stored_among(refusal.keys)):
             raise refusal

@@ -41,10 +41,10 @@ class Part:
         self._buffer: Buffer | None = Buffer(compression)
         self.keys = self._buffer.keys  # one for each digest
         self._exemplars: dict[int, list[exemplars.Exemplar]] = {}
-        self._whole: Frame | None = None
+        self._full_frame: Frame | None = None
         self._encoding: asyncio.Future[None] | None = None
         self._kept: Flags | None = None  # after a deletion
-        self._rest: Frame | None = None  # the rows that are kept
+        self._kept_frame: Frame | None = None  # the rows that are kept
 
     @property
     def buffer(self) -> Buffer:
@@ -55,8 +55,8 @@ class Part:
     def nbytes(self) -> int:
         if (buffer := self._buffer) is not None:
             return buffer.nbytes + _EXEMPLAR_BYTES * len(self._exemplars)
-        assert self._whole is not None
-        return int(self._whole.rows.nbytes + self._whole.keys.nbytes + 16 * len(self.keys))
+        assert self._full_frame is not None
+        return int(self._full_frame.rows.nbytes + self._full_frame.keys.nbytes + 16 * len(self.keys))
 
     def add_exemplars(
         self, given: list[Exemplar], time_of: Callable[[float | None], int], now: float
@@ -69,18 +69,18 @@ class Part:
 
     def seal(self) -> None:
         if not self.sealed:
-            self._times, self._opened = self.buffer.columns()
+            self._times, self._first_arrivals = self.buffer.columns()
             self.sealed = True
 
     async def prepare(self) -> None:
         """Seal it and encode its digests, after which `frame` can be read."""
         self.seal()
-        if self._whole is None and self._encoding is None:
+        if self._full_frame is None and self._encoding is None:
             if self.nbytes <= _INLINE_BYTES:
                 self._encode()
             else:
                 self._encoding = asyncio.get_running_loop().run_in_executor(None, self._encode)
-        if self._whole is None and self._encoding:
+        if self._full_frame is None and self._encoding:
             await asyncio.shield(self._encoding)
 
     def _encode(self) -> None:
@@ -89,26 +89,26 @@ class Part:
         if self._exemplars:
             traces = binary_column([exemplars.encode(self._exemplars.get(row, ())) for row in range(size)])
         rows = Rows(np.arange(size, dtype=np.int32), self._times, self._buffer.encode(), traces)
-        self._whole = Frame(binary_column(self.keys), rows)
+        self._full_frame = Frame(binary_column(self.keys), rows)
         self._buffer, self._exemplars = None, {}
 
     @property
     def frame(self) -> Frame:
-        assert self._whole is not None
+        assert self._full_frame is not None
         if self._kept is None:
-            return self._whole
-        self._rest = self._rest or subset(self._whole, self._kept)
-        return self._rest
+            return self._full_frame
+        self._kept_frame = self._kept_frame or subset(self._full_frame, self._kept)
+        return self._kept_frame
 
     def delete(self, keys: set[bytes], before: float) -> None:
         """Drop the digests of these series that had their first sample before a time."""
         self.seal()
         deleted = np.fromiter(map(keys.__contains__, self.keys), bool, len(self.keys)) & (
-            self._opened < before
+            self._first_arrivals < before
         )
         if deleted.any():
             self._kept = ~deleted if self._kept is None else self._kept & ~deleted
-            self._rest = None
+            self._kept_frame = None
 
     def live_keys(self) -> list[bytes]:
         return self.keys if self._kept is None else [self.keys[row] for row in np.flatnonzero(self._kept)]

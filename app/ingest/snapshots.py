@@ -21,14 +21,14 @@ _CALL_PARTS = 256
 class Snapshotter:
     def __init__(self, store: Store, head: Head, telemetry: Telemetry, clock: Callable[[], float]) -> None:
         self._store, self._head, self._telemetry, self._clock = store, head, telemetry, clock
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self.failing = False
 
     async def flush(self) -> bool:
         """Store what has arrived so far. False if some of it has to wait for the next try."""
         head, telemetry = self._head, self._telemetry
         last, started = head.last_sequence, self._clock()
-        async with self._turn:
+        async with self._lock:
             try:
                 while head.parts and head.parts[0].sequence <= last:
                     await self._send(self._next_parts(last))

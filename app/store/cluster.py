@@ -21,7 +21,7 @@ _ROUNDS, _TRY_AGAIN_DELAY = 20, 0.05
 # An outage fails every call, and they must not each fetch the slot map.
 _REFRESH_INTERVAL = 0.1
 # A node that is silent for this long is no reason to wait before asking the next one too.
-_PATIENCE = 0.25
+_ASK_NEXT_AFTER = 0.25
 # How long a failed call waits for a new map, so that its retry can go to the new master.
 _REFRESH_WAIT = 1.0
 
@@ -126,7 +126,9 @@ class Cluster:
             while candidates or asking:
                 if candidates:
                     asking.add(asyncio.create_task(self._adopt_map_of(candidates.pop())))
-                done, asking = await asyncio.wait(asking, timeout=_PATIENCE, return_when="FIRST_COMPLETED")
+                done, asking = await asyncio.wait(
+                    asking, timeout=_ASK_NEXT_AFTER, return_when="FIRST_COMPLETED"
+                )
                 for outcome in await asyncio.gather(*done, return_exceptions=True):
                     if not isinstance(outcome, Exception):
                         await self._close_departed()

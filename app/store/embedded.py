@@ -29,7 +29,7 @@ _STOP_TIMEOUT = 60.0
 # The delay doubles with each restart, and begins again after a run of this length.
 _FIRST_RESTART_DELAY, _LONGEST_RESTART_DELAY, _HEALTHY_RUN = 0.5, 16.0, 60.0
 # With less free than this, a disk still counts as full.
-_ROOM = 4 << 20
+_LEAST_FREE_BYTES = 4 << 20
 _POLL = 0.01
 _PR_SET_PDEATHSIG = 1
 # What the server says before it gives up. A write that only partly fits is a short one, with no error number.
@@ -86,13 +86,15 @@ class EmbeddedStore:
         with contextlib.ExitStack() as stack:
             with self._directory_errors():
                 self.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-                held = self._take_directory(stack)
+                store_lock = self._take_directory(stack)
                 self._choose_socket(stack)
-            keeper = threading.Thread(target=self._keep_running, args=(find_server(), held), daemon=True)
-            keeper.start()
-            stack.callback(self._stop, keeper)
+            restarter = threading.Thread(
+                target=self._keep_running, args=(find_server(), store_lock), daemon=True
+            )
+            restarter.start()
+            stack.callback(self._stop, restarter)
             while _ask(self.socket, b"PING") != b"+PONG\r\n":
-                if not keeper.is_alive():
+                if not restarter.is_alive():
                     raise StartupError(f"the embedded store did not start: {self._failure}")
                 time.sleep(_POLL)
             self._was_ready = True
@@ -131,13 +133,13 @@ class EmbeddedStore:
                 f"{self.directory} is in use by another Ogive server; "
                 "stop it, or give this one its own --data-dir"
             )
-        held = stack.enter_context((self.directory / "store.lock").open("ab"))
-        self._end_orphan(held)
-        return held
+        store_lock = stack.enter_context((self.directory / "store.lock").open("ab"))
+        self._end_orphan(store_lock)
+        return store_lock
 
-    def _end_orphan(self, held: IO[bytes]) -> None:
+    def _end_orphan(self, store_lock: IO[bytes]) -> None:
         deadline = time.monotonic() + _ORPHAN_TIMEOUT
-        while not _lock(held):
+        while not _lock(store_lock):
             if time.monotonic() > deadline:
                 raise StartupError(
                     f"an earlier embedded store still holds {self.directory}; end that process"
@@ -165,12 +167,12 @@ class EmbeddedStore:
                 *(int(used[1]), self.max_bytes),
             )
 
-    def _keep_running(self, program: str, held: IO[bytes]) -> None:
+    def _keep_running(self, program: str, store_lock: IO[bytes]) -> None:
         delay = _FIRST_RESTART_DELAY
         while True:
             started = time.monotonic()
             try:
-                self._failure = self._run(program, held)
+                self._failure = self._run(program, store_lock)
             except OSError as error:
                 self._failure = f"{error.filename or self.directory}: {error.strerror}"
             if self._stopping.is_set():
@@ -185,14 +187,14 @@ class EmbeddedStore:
             self._pause(delay)
             delay = min(2 * delay, _LONGEST_RESTART_DELAY)
 
-    def _run(self, program: str, held: IO[bytes]) -> str | None:
+    def _run(self, program: str, store_lock: IO[bytes]) -> str | None:
         """Run the server until it ends, and say why it did. None if the cause has been repaired."""
         if not aof.ends_cleanly(self.directory) and (refusal := self._repair_tail(self._find_damage())):
             return refusal
         with self._launching:
             if self._stopping.is_set():
                 return None
-            self._process = process = self._launch(program, held)
+            self._process = process = self._launch(program, store_lock)
         assert process.stdout
         output = server_log.ServerLog(process.stdout, self.directory)
         code = process.wait()
@@ -207,7 +209,7 @@ class EmbeddedStore:
         cause = lines[-1] if lines and code > 0 else f"signal {-code}" if code < 0 else f"exit code {code}"
         return f"{cause} (see {self.directory / server_log.FILE})"
 
-    def _launch(self, program: str, held: IO[bytes]) -> subprocess.Popen[bytes]:
+    def _launch(self, program: str, store_lock: IO[bytes]) -> subprocess.Popen[bytes]:
         command = [
             *(program, "--port", "0", "--unixsocket", self.socket, "--unixsocketperm", "600", "--save", ""),
             # Syncing before each reply is what makes durable=true hold through a power cut.
@@ -226,7 +228,7 @@ class EmbeddedStore:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
-            pass_fds=[held.fileno()],
+            pass_fds=[store_lock.fileno()],
             # Ctrl-C must not reach it before the last snapshot has.
             start_new_session=True,
             preexec_fn=_end_with_parent(),
@@ -264,17 +266,17 @@ class EmbeddedStore:
 
     def _has_room(self) -> bool:
         with contextlib.suppress(OSError):
-            return shutil.disk_usage(self.directory).free >= _ROOM
+            return shutil.disk_usage(self.directory).free >= _LEAST_FREE_BYTES
         return False
 
-    def _stop(self, keeper: threading.Thread) -> None:
+    def _stop(self, restarter: threading.Thread) -> None:
         with self._launching:
             self._stopping.set()
         if self._process:
             self._process.terminate()
-            keeper.join(_STOP_TIMEOUT)
+            restarter.join(_STOP_TIMEOUT)
             self._process.kill()
-        keeper.join()
+        restarter.join()
 
 
 def _lock(file: IO[bytes]) -> bool:

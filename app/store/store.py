@@ -98,7 +98,7 @@ class Store:
         """The next in this process's sequence. Those before it must be stored, or be in the same call."""
         return Marked(self.shards[self.own_shard].marker(self.writer), sequence, _WRITER_TTL, frames)
 
-    def stamp(self, shard: int, epoch: int) -> list[Argument]:
+    def segment_arguments(self, shard: int, epoch: int) -> list[Argument]:
         """What a script needs in order to add a segment."""
         return [epoch, repr(self._clock()), self.meta.manifest.closed[shard]]
 
@@ -116,7 +116,7 @@ class Store:
             shard = self.shards[number]
             keys, arguments = (
                 list(shard.common),
-                [*self.stamp(number, epoch), int(fenced), int(beside_format1)],
+                [*self.segment_arguments(number, epoch), int(fenced), int(beside_format1)],
             )
             for write in group:
                 if isinstance(write, Marked):

@@ -13,8 +13,8 @@ from typing import NamedTuple
 from app.store.connection import Argument, Connection
 
 # A family is remembered for at least this many seconds after its last point, and at most an hour more.
-MEMORY = 6 * 3600
-_TTL = MEMORY + 3600
+FAMILY_RETENTION = 6 * 3600
+_TTL = FAMILY_RETENTION + 3600
 _SINCE = b"since"
 
 
@@ -54,7 +54,7 @@ class StreamShard:
         families: dict[bytes, list[bytes]] = {}
         for family, field in streams:
             families.setdefault(family, []).append(field)
-        arguments: list[Argument] = [MEMORY, _TTL]
+        arguments: list[Argument] = [FAMILY_RETENTION, _TTL]
         for fields in families.values():
             arguments += (len(fields) + 1, _SINCE, *fields)
         keys = list(map(self._key, families))

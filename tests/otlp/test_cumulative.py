@@ -8,7 +8,7 @@ import httpx
 import numpy as np
 import pytest
 
-from app.store.streams import MEMORY
+from app.store.streams import FAMILY_RETENTION
 from tests.otlp.messages import (
     CUMULATIVE,
     FORMS,
@@ -145,9 +145,9 @@ def test_a_new_stream_of_a_followed_process_counts_though_its_start_is_old(repli
 def test_streams_expire_and_are_not_counted_again(rig, replica):
     send(replica, FIRST)
     names = rig.names("*:otlp:*")
-    assert names and all(MEMORY <= rig.redis.ttl(name) <= MEMORY + HOUR for name in names)
+    assert names and all(FAMILY_RETENTION <= rig.redis.ttl(name) <= FAMILY_RETENTION + HOUR for name in names)
     rig.redis.delete(*names)
-    rig.now += MEMORY
+    rig.now += FAMILY_RETENTION
     send(replica, FIRST)
     assert replica.count("took") == 2
 
@@ -159,7 +159,7 @@ def test_an_idle_stream_writes_nothing_but_stays_alive(rig, replica):
     rig.redis.expire(name, 100)
     send(replica, export(explicit([10, 20], -200, -70)))
     assert [rig.redis.dump(name) for name in rig.names("*:otlp:*")] == stored
-    assert rig.redis.ttl(name) > MEMORY
+    assert rig.redis.ttl(name) > FAMILY_RETENTION
 
 
 def test_a_damaged_last_point_is_reported_and_the_stream_goes_on(rig, replica, caplog):

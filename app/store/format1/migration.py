@@ -46,7 +46,7 @@ async def move(store: Store, number: int) -> AsyncGenerator[int]:
         frames = await asyncio.to_thread(
             as_frames, [record for record in page.records.values() if record.key]
         )
-        arguments: list[Argument] = [*store.stamp(number, store.meta.epoch), page.moves, frames]
+        arguments: list[Argument] = [*store.segment_arguments(number, store.meta.epoch), page.moves, frames]
         for found, record in page.records.items():
             arguments += (found, record.fields.get(b"version", b""), len(record.parts))
         keys = [*shard.common, shard.format1.due, *shard.format1.series(list(page.records))]
