@@ -8,8 +8,7 @@ from app.history.storage import HistoryError
 from app.store.store import Store
 from app.telemetry import Telemetry, log
 
-# After a failure, blocks go straight to Redis for this long, so that each closing doesn't wait for a
-# time-out.
+# After a failure, blocks go straight to Redis for this long, so that closings don't each wait for a time-out.
 _RETRY_AFTER = 5.0
 
 
@@ -34,7 +33,8 @@ class HistoryAccess:
         except HistoryError as error:
             self.failed(error, writing=False)
             return False
-        if not self._cannot_write:  # a full disk can be listed, so that takes a write to clear
+        # A full disk can still be listed, so only a write that succeeds ends a failure to write.
+        if not self._cannot_write:
             self.succeeded()
         return True
 

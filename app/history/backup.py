@@ -108,7 +108,7 @@ def _records(
             _add_fields(found, width, *merged_for(concatenate(pieces), width, compression), layout, now)
         for series in sorted(found):
             record, entry = found[series], totals.entries[series]
-            if not math.isfinite(entry[ledger.WRITTEN]):  # it has expired, though some block has yet to
+            if not math.isfinite(entry[ledger.WRITTEN]):  # it was swept, but a block still has old buckets
                 continue
             record.key, record.last_write = keys[series], float(entry[ledger.WRITTEN])
             origins = list(totals.origins.get(series, ()))

@@ -19,8 +19,8 @@ from app.store.manifest import Block, Manifest
 from app.store.store import Listing, Segment, Store
 from app.telemetry import Telemetry
 
-# On a cluster the manifest and a shard fail over apart, so segments stay until the manifest has surely
-# been copied.
+# On a cluster, a failover can lose the manifest's last change while a shard keeps its own. So closed
+# segments stay for this long, by which time the manifest has reached its Redis replica.
 _CLUSTER_TRIM_DELAY = 10.0
 
 
@@ -81,7 +81,11 @@ class Closer:
         return list(map(min, self._noted_before, closed))
 
     async def _skip_lost(self, trimmed: dict[int, int]) -> None:
-        """Segments are gone that the manifest doesn't count as closed: usually, since it has moved on."""
+        """Some segments are gone, though the manifest that was read doesn't count them as closed.
+
+        Usually another replica has just closed them, and nothing changes here. Otherwise Redis has lost
+        the manifest that did, and they count as closed from now on.
+        """
         await self._access.attach()
 
         def change(manifest: Manifest) -> Manifest | None:
@@ -98,8 +102,8 @@ class Closer:
                 raise data
             fetched.append((segment, data or b""))
         attached = await self._access.attach()
-        # Read after the segments, the tiers and deletions are at least as new as any that those were
-        # meant for.
+        # Read the tiers and deletions after the segments, so that they are at least as new as those that
+        # the segments' writers knew.
         await self._meta.refresh()
         if self._meta.manifest.closed != closed:
             return
@@ -149,7 +153,10 @@ def _write(merging: Merging, run: MemoryRun, created: float, in_redis: bool) -> 
 
 
 def _oldest(segments: list[Segment]) -> list[Segment]:
-    """As many as one closing takes. Each shard's stay in their order."""
+    """As many as one closing takes, in order.
+
+    That is twice as many as make a closing due, so that one which starts a little late still takes them all.
+    """
     taken: list[Segment] = []
     size = 0
     for segment in sorted(segments, key=lambda segment: segment.number):

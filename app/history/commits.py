@@ -19,7 +19,7 @@ async def commit(
     """List new blocks, and remove or amend others, at one instant. Raises StoreError.
 
     False if any of those others is no longer as it was read, or if `also` gives None. So a replica that was
-    paused, or that raced another, changes nothing, and its files are collected later.
+    paused, or that raced another, changes nothing, and its unlisted files are removed later.
     """
     store_id, applied = meta.manifest.ids[-1], False
 

@@ -20,9 +20,15 @@ from app.store.format1 import migration
 from app.store.manifest import Upgrade
 from app.telemetry import Telemetry, log
 
+# A lease lasts this many compaction intervals, but no longer than others should wait for a dead replica.
+_INTERVALS_PER_LEASE = 4
 _LONGEST_LEASE = 10.0
+# Enough steps to take each block through the default tiers, and to merge the blocks that this makes.
+_STEPS_PER_BLOCK, _EXTRA_STEPS = 4, 20
 # Replicas of format 1 are taken to be gone once none has written for this long.
 FORMAT1_QUIET = 3600.0
+# Noting that one is still writing changes the manifest, so it is done only this often.
+_FORMAT1_NOTE_INTERVAL = FORMAT1_QUIET / 10
 
 
 class Compactor:
@@ -46,13 +52,14 @@ class Compactor:
 
     def _policy(self, now: float, thorough: bool = False) -> Policy:
         settings = self._settings
+        # A bucket's last samples are stored within two snapshots, but work must not slip by a whole interval.
         lag = min(2 * settings.snapshot_interval, settings.compaction_interval / 4)
         return Policy(
             self._meta.layout, now, settings.compaction_interval, lag, settings.max_history_bytes, thorough
         )
 
     async def renew_lease(self) -> None:
-        seconds = min(4 * self._settings.compaction_interval, _LONGEST_LEASE)
+        seconds = min(_INTERVALS_PER_LEASE * self._settings.compaction_interval, _LONGEST_LEASE)
         self._leading = await self._meta.lease(self._store.writer, self._clock(), seconds)
 
     async def resign(self) -> None:
@@ -70,8 +77,9 @@ class Compactor:
                 self._closed_until = now
 
     async def maintain_due(self) -> None:
-        """Apart from closing, which must not wait behind a long merge."""
-        # Promotions go by the last closing, or they would miss the block that it is just writing.
+        """All work on blocks. It is a separate task from closing, which must not wait for a long merge."""
+        # What is due is judged as of the last closing. By the clock, a promotion could start just before
+        # the last block of its period is listed.
         policy = self._policy(self._closed_until)
         state = (self._meta.manifest.version, self._meta.epoch, policy.period(policy.now, policy.interval))
         if self._leading and (state != self._maintained or self.access.problem):
@@ -110,13 +118,13 @@ class Compactor:
     async def _maintain(self, policy: Policy) -> None:
         async with self._maintaining:
             attached = await self.access.attach(at_once=policy.thorough)
-            # Writers don't stop for us, so a thorough round would never end if it took up their new blocks.
-            rounds = 4 * len(self._meta.manifest.blocks) + 20
+            # New blocks keep coming, so without a limit a thorough round might never end.
+            most_steps = _STEPS_PER_BLOCK * len(self._meta.manifest.blocks) + _EXTRA_STEPS
             # Freeing space comes first: on a full disk nothing else can work.
             await self._free_space(policy, attached)
             version = self._meta.manifest.version
             try:
-                for _ in range(rounds):
+                for _ in range(most_steps):
                     if not await self._rewriter.step(policy, attached):
                         break
             except HistoryError as error:
@@ -134,8 +142,8 @@ class Compactor:
             if attached or self._places.outside is None:
                 await self._space.give_way(self._policy(policy.now))
             await self._space.expire(self._policy(policy.now))
-            # A checkpoint must not list files that are gone, unless removing them is the only way to
-            # write one.
+            # Files are removed only once a checkpoint no longer lists them. The exception is a full
+            # history, which has no room for that checkpoint until they are removed.
             if attached and (problem := await self.access.save_checkpoint()):
                 attached = isinstance(problem, HistoryFull)
             await self._space.remove_retired(attached)
@@ -152,7 +160,7 @@ class Compactor:
         async with self._migrating:
             shards, now, moved = await migration.waiting_shards(self._store), self._clock(), 0
             upgrade = self._meta.manifest.upgrade or Upgrade()
-            if shards and (upgrade.last_seen is None or now > upgrade.last_seen + FORMAT1_QUIET / 10):
+            if shards and (upgrade.last_seen is None or now > upgrade.last_seen + _FORMAT1_NOTE_INTERVAL):
                 await self._note_upgrade(upgrade := Upgrade(upgrade.moved, now))
             for shard in shards:
                 async with contextlib.aclosing(migration.move(self._store, shard)) as pages:

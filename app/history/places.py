@@ -15,7 +15,8 @@ from app.store.files import RedisFiles
 from app.store.store import Store
 
 _Result = TypeVar("_Result")
-_CLOSING_POLL = 0.5
+# How often a thread that waits for Redis checks whether the replica is stopping.
+_STOPPING_POLL = 0.5
 
 
 class Stopping(HistoryError):
@@ -30,12 +31,8 @@ class Places:
         """Raises StartupError if the URL can't be used."""
         self.stopping = threading.Event()  # ends long work on other threads
         self.redis = _RedisStorage(store, self.stopping)
-        self._meta, self._prefix, self._given_url, self._default_url = (
-            store.meta,
-            prefix,
-            given_url,
-            default_url,
-        )
+        self._meta, self._prefix = store.meta, prefix
+        self._given_url, self._default_url = given_url, default_url
         url = self._url()
         self._outside = (url, storage_at(url, prefix) if url else None)
 
@@ -99,7 +96,7 @@ class _RedisStorage:
             raise Stopping
         future = asyncio.run_coroutine_threadsafe(call(), self._loop)
         # Once the replica stops, the loop may never run again.
-        while not concurrent.futures.wait([future], _CLOSING_POLL).done:
+        while not concurrent.futures.wait([future], _STOPPING_POLL).done:
             if self._stopping.is_set():
                 raise Stopping
         try:

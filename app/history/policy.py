@@ -23,17 +23,30 @@ MOST_SEGMENT_BYTES = 48 << 20
 _LARGEST_BLOCK = 128 << 20
 # Rewriting less than this costs less than the queries that would have to open one more block.
 _TINY = 256 << 10
-# Each merge writes its bytes again, so a partition that still grows waits for this many blocks.
-_MERGED_AT_ONCE = 8
+# Each merge writes its bytes again, so it waits for enough blocks of like size. Each rule gives the fewest
+# blocks, and the largest share of their bytes that any one may have.
+_WHILE_GROWING = (8, 0.25)
+# Each all-time block has a row for every series, so a query pays for each in full.
+_FOR_ALL_TIME = (4, 0.6)
+# When no more blocks will come, or no more would fit.
+_WHEN_COMPLETE = (2, 0.75)
+# Space is freed a block at a time, so none may hold more than this share of --max-history-bytes.
+_LARGEST_SHARE_OF_BUDGET = 1 / 16
+# This many blocks are promoted without waiting, and no more in one step: a query has to open them all.
 _MOST_OWING = 16
+# A compaction on request merges a partition up to this size, even if it is still growing.
 _TIDIED_BYTES = 32 << 20
 # A block spans at most this many buckets, and a quarter of its tier's retention, so that it expires in time.
 _BUCKETS_PER_PARTITION = 1440
-# Blocks are promoted when the wider bucket ends, but at least this many closings apart, and at least
-# this often.
+_PARTITIONS_PER_RETENTION = 4
+# Blocks are promoted when the wider bucket ends. But promotions are at least this many closings apart, and
+# at most _LONGEST_WAIT seconds.
 _CLOSINGS_PER_PROMOTION = 5
 _LONGEST_WAIT = 6 * 3600
+# A sweep rewrites every all-time block, so it runs only this often in the longest retention, or once a day.
+_SWEEPS_PER_RETENTION = 8
 _LONGEST_SWEEP_WAIT = 86400
+# By width, the retention that giving way never cuts into.
 _PROMISED = {tier.resolution: tier.retention for tier in parse_tiers(LEAN_TIERS)}
 
 
@@ -55,7 +68,7 @@ def partition_span(width: int, layout: Layout) -> float:
     if width == ALL_TIME_WIDTH:
         return math.inf
     retention = max((tier.retention for tier in layout.tiers if tier.resolution == width), default=0)
-    return width * max(min(_BUCKETS_PER_PARTITION, retention // width // 4), 1)
+    return width * max(min(_BUCKETS_PER_PARTITION, retention // width // _PARTITIONS_PER_RETENTION), 1)
 
 
 def partition_of(time: int, width: int, layout: Layout) -> int:
@@ -129,7 +142,8 @@ class Policy:
         return max(min(width or _LONGEST_WAIT, _LONGEST_WAIT), _CLOSINGS_PER_PROMOTION * self.interval)
 
     def _sweep_is_due(self, manifest: Manifest, counted: list[Block]) -> bool:
-        wait = min(max(tier.retention for tier in self.layout.tiers) / 8, _LONGEST_SWEEP_WAIT)
+        retention = max(tier.retention for tier in self.layout.tiers)
+        wait = min(retention / _SWEEPS_PER_RETENTION, _LONGEST_SWEEP_WAIT)
         return (
             bool(counted)
             and self.now >= manifest.swept + wait
@@ -139,15 +153,14 @@ class Policy:
     def _to_merge(self, width: int, partition: int, group: list[Block]) -> list[Block]:
         """Neighbours of like size, so that a byte is rewritten only a few times in its life."""
         end = (partition + 1) * partition_span(width, self.layout)
-        # A compaction on request also tidies up, but not where that would write much again for little gain.
         tidying = self.thorough and sum(block.bytes for block in group) <= _TIDIED_BYTES
         if tidying or end + self._wait(width) + self.lag < self.now:
-            fewest, largest_share = 2, 0.75
-        elif width == ALL_TIME_WIDTH:  # each has a row for every series, so a query pays for each in full
-            fewest, largest_share = 4, 0.6
+            fewest, largest_share = _WHEN_COMPLETE
+        elif width == ALL_TIME_WIDTH:
+            fewest, largest_share = _FOR_ALL_TIME
         else:
-            fewest, largest_share = _MERGED_AT_ONCE, 0.25
-        limit = min(_LARGEST_BLOCK, max(self.budget // 16, _TINY))
+            fewest, largest_share = _WHILE_GROWING
+        limit = min(_LARGEST_BLOCK, max(self.budget * _LARGEST_SHARE_OF_BUDGET, _TINY))
         group = sorted(group, key=lambda block: (block.start, block.end))
         for size in sorted({block.bytes for block in group}, reverse=True):
             chosen: list[Block] = []
@@ -161,17 +174,18 @@ class Policy:
                     break
                 chosen.append(block)
                 total += block.bytes
-            balanced = total < _TINY or max(block.bytes for block in chosen) <= total * (
-                0.75 if full else largest_share
-            )
-            if len(chosen) >= (2 if full else fewest) and balanced:
+            needed, share = _WHEN_COMPLETE if full else (fewest, largest_share)
+            if len(chosen) >= needed and (
+                total < _TINY or max(block.bytes for block in chosen) <= total * share
+            ):
                 return chosen
         return []
 
     def give_way(self, manifest: Manifest, excess: int) -> dict[int, int]:
         """For each width, the time before which its buckets should go so as to free `excess` bytes.
 
-        Those go first that are oldest beside what their tier promises, so all tiers shrink in proportion.
+        Blocks go in order of age, counted in multiples of the retention that their tier promises. So all
+        tiers shrink in proportion.
         """
         tiers = self.layout.current
         candidates = []

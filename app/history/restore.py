@@ -27,11 +27,15 @@ from app.store.manifest import Manifest, decode_layout, tier_rows
 from app.store.names import adopt_names
 from app.store.store import Marked, Store
 
+# The size of each segment that a restore writes, which holds Redis for a few milliseconds.
 _SEGMENT_BYTES = 8 << 20
 _SEGMENT_SERIES = 20_000
 # Long enough to stop two restores that run side by side from both adding a series.
 _MARKER_TTL = 86400
+# Nobody chose an elastic store's tiers, so it may give up this many seconds of fine buckets to take a backup.
 _ELASTIC_SLACK = 86400
+# Counts are sums of weights, so the same samples added in another order can differ by this share.
+_COUNT_ROUNDING = 1e-12
 
 
 def verify(path: Path) -> None:
@@ -126,7 +130,7 @@ class _Present:
             # Had the series been deleted since the backup, it would have been born later.
             native = source == self._own and born.isdigit() and entry[ledger.BORN] <= int(born)
             if native or origin in self._totals.origins.get(place, ()):
-                return "behind" if entry[ledger.COUNT] < record.count * (1 - 1e-12) else "skipped"
+                return "behind" if entry[ledger.COUNT] < record.count * (1 - _COUNT_ROUNDING) else "skipped"
         return "merged"
 
 
@@ -156,8 +160,6 @@ def _shared_layout(manifest: Manifest, theirs: Layout, created: float, now: floa
             problem = "the backup or this store still has buckets from before a change of tiers"
     elif [tier.resolution for tier in ours] == [tier.resolution for tier in others]:
         starts = {tier.resolution: tier.first(created) for tier in theirs.tiers}
-        # Nobody chose an elastic store's tiers, so a little of its own fine detail may go for the
-        # backup's sake.
         slack = _ELASTIC_SLACK if manifest.elastic else 0
         hides_own = any(
             block.serves(tier.resolution)

@@ -109,8 +109,7 @@ class Rewriter:
 
         affected = await asyncio.to_thread(lambda: [block for block in blocks if is_affected(block)])
         marked = [(block, block.changed(epoch=epoch)) for block in blocks if block not in affected]
-        # Even with nothing to mark, this puts the deletion into the manifest, and so into the next
-        # checkpoint.
+        # Even with nothing to mark, this puts the deletion into the manifest, and so into a checkpoint.
         await commit(self._meta, self._clock(), amend=marked)
         if attached:
             await self._access.save_checkpoint()

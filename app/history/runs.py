@@ -19,7 +19,7 @@ from app.history.writer import BlockWriter, Target
 from app.series.tiers import ALL_TIME_WIDTH
 from app.store.manifest import Block, Deletion
 
-# How much of its runs a merge holds at a time, and so about how long it goes without looking up.
+# How much of its runs a merge holds in memory at a time.
 _STRETCH_BYTES = 16 << 20
 
 
@@ -52,10 +52,7 @@ class BlockRun:
 
 
 class MemoryRun:
-    """Rows in any order, whose series are places in `keys`.
-
-    Those must be in order, and may include others.
-    """
+    """Rows in any order, whose series are places in `keys`. The keys are sorted, and may have no rows."""
 
     def __init__(
         self, width: int, owes: tuple[int, ...], epoch: int, keys: Binary, rows: Rows, ledgers: list[Ledger]
@@ -172,7 +169,7 @@ class Merging:
                 for writer, target in zip(writers, targets, strict=True)
             ]
         except (HistoryFull, Unreadable):
-            # The collector would get to these files in an hour or two, and a full disk can't wait.
+            # Unlisted files are otherwise removed only after an hour or two, and a full disk can't wait.
             for writer in writers:
                 writer.discard()
             raise

@@ -16,10 +16,10 @@ from app.telemetry import Telemetry, log
 RETIRED_GRACE = 60.0
 # No block takes this long to write, so an unlisted file of this age was left by a replica that failed.
 ORPHAN_AGE = 3600.0
-# A disk is nearly full with less than this share free, or this much on a large one. Redis needs more,
-# to fork.
+# A disk is nearly full with less than this share free, or this much on a large one.
 _DISK_RESERVE = 0.05
 _LARGEST_DISK_RESERVE = 2 << 30
+# Redis needs a larger share free, since it forks to save its data.
 _REDIS_RESERVE = 0.25
 
 

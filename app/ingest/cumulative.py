@@ -30,6 +30,7 @@ _POINTS_PER_ROUND = 500  # which keeps each script short
 _RETRY_DELAY = 0.2
 # Senders give up after ten seconds. The points are safe in the queue, so a slow store needn't hold them.
 _LONGEST_WAIT = 5.0
+# Rough memory of a waiting point, and of each of its buckets and exemplars.
 _POINT_BYTES = 1000
 _BUCKET_BYTES = 40
 _EXEMPLAR_BYTES = 250

@@ -17,7 +17,8 @@ from app.store.manifest import Deletion
 from app.store.store import Store
 
 POLL_INTERVAL = 0.2
-# A deletion answers only after this, so that no healthy replica takes it to cover a later write.
+# A deletion is answered only after this long. By then every healthy replica has read it, and so won't apply
+# it to a write that follows the answer.
 _SETTLE = 3 * POLL_INTERVAL
 
 

@@ -25,7 +25,8 @@ from app.telemetry import Telemetry
 _MOST_UNSTORED = 300_000
 # Or once the oldest has waited this many snapshot intervals, of the three that a crash may lose.
 _MOST_INTERVALS = 2
-# Overflow series are beyond the caps. If the names themselves keep changing, they share one past this many.
+# Overflow series don't count against the caps. Once there are this many more series than --max-series, new
+# metric names share a single one.
 _OVERFLOW_SERIES = 10_000
 _OVERFLOW_NAME = b"ogive.overflow"
 
@@ -183,7 +184,10 @@ class Door:
             labels.rekey(batch, lambda key: diverted.get(key, key))
 
     async def _adopt_stored_or_refuse(self, refusal: TooManySeries, now: float) -> None:
-        """The caps stop new series. One that went idle, or that another replica took, is not new."""
+        """Make those refused series active that the store has already, or raise if it has none of them.
+
+        The caps only stop new series. One that went idle, or that another replica took, is not new.
+        """
         if not (known := await self._stored_among(refusal.keys)):
             raise refusal
         self._active.adopt(known, now)

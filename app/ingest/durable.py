@@ -24,6 +24,7 @@ from app.telemetry import Telemetry
 
 # A request without a key is only ever repeated by the connection layer, within moments.
 _UNKEYED_TTL = 120
+# What one commit takes, so that it holds Redis for a few milliseconds.
 _COMMIT_BYTES = 8 << 20
 _COMMIT_WRITES = 1000
 # Rows that are added to digests between two turns of the event loop.

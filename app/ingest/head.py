@@ -23,14 +23,14 @@ class Head:
         self.parts: deque[Part] = deque()  # oldest first; only the last may be open
         self.last_sequence = 0
         self.deletion_epoch = 0
-        self._sealed_bytes = 0
+        self._earlier_bytes = 0  # of all parts but the last
 
     @property
     def nbytes(self) -> int:
-        return self._sealed_bytes + (self.parts[-1].nbytes if self.parts else 0)
+        return self._earlier_bytes + (self.parts[-1].nbytes if self.parts else 0)
 
     def is_full(self) -> bool:
-        # Parts shrink when they are encoded, which the running sum doesn't see. So it is only a first test.
+        # Parts shrink when they are encoded, so the running sum may be too high. Count again before refusing.
         if self.nbytes > self._limit:
             self._recount()
         return self.nbytes > self._limit
@@ -48,7 +48,7 @@ class Head:
             return
         part = self.parts[-1] if self.parts else None
         if part is None or part.sealed or len(part.keys) >= _DIGESTS_PER_PART:
-            self._sealed_bytes = self.nbytes
+            self._earlier_bytes = self.nbytes
             self.last_sequence += 1
             self.parts.append(part := Part(self.last_sequence, self._compression, now))
         part.buffer.add(rows, time_of, now, self._last_writes)
@@ -61,9 +61,7 @@ class Head:
         self._recount()
 
     def _recount(self) -> None:
-        self._sealed_bytes = sum(part.nbytes for part in self.parts) - (
-            self.parts[-1].nbytes if self.parts else 0
-        )
+        self._earlier_bytes = sum(part.nbytes for part in list(self.parts)[:-1])
 
     def waiting_keys(self) -> set[bytes]:
         return {key for part in self.parts for key in part.live_keys()}

@@ -7,6 +7,7 @@ from app.series.identity import SEPARATOR, name_of
 
 # OpenTelemetry's SDKs mark their own overflow series in the same way.
 OVERFLOW_LABEL = "otel.metric.overflow"
+# The cache starts anew at this size, since a dropped label may have endless values.
 _CACHED_KEYS = 200_000
 
 

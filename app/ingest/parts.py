@@ -15,7 +15,9 @@ from app.store.frames import Frame, encode_frame
 
 # Less than this is encoded in about the time that handing it to a thread would take.
 _INLINE_BYTES = 64 << 10
+# Rough memory of a digest's exemplars, and of its entries in the list of keys and in `_first_arrivals`.
 _EXEMPLAR_BYTES = 200
+_ENTRY_BYTES = 16
 
 
 def filing(layout: Layout, now: float) -> Callable[[float | None], int]:
@@ -43,8 +45,8 @@ class Part:
         self._exemplars: dict[int, list[exemplars.Exemplar]] = {}
         self._full_frame: Frame | None = None
         self._encoding: asyncio.Future[None] | None = None
-        self._kept: Flags | None = None  # after a deletion
-        self._kept_frame: Frame | None = None  # the rows that are kept
+        self._kept: Flags | None = None  # which rows are left, once there has been a deletion
+        self._kept_frame: Frame | None = None  # those rows, made when they are first read
 
     @property
     def buffer(self) -> Buffer:
@@ -56,7 +58,9 @@ class Part:
         if (buffer := self._buffer) is not None:
             return buffer.nbytes + _EXEMPLAR_BYTES * len(self._exemplars)
         assert self._full_frame is not None
-        return int(self._full_frame.rows.nbytes + self._full_frame.keys.nbytes + 16 * len(self.keys))
+        return int(
+            self._full_frame.rows.nbytes + self._full_frame.keys.nbytes + _ENTRY_BYTES * len(self.keys)
+        )
 
     def add_exemplars(
         self, given: list[Exemplar], time_of: Callable[[float | None], int], now: float

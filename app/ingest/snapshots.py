@@ -44,8 +44,8 @@ class Snapshotter:
         parts: list[Part] = []
         size = 0
         for part in self._head.parts:
-            # While the store is away the open part stays open: merging into it takes less memory than
-            # new ones.
+            # A retry takes no new part along. So while the store is away the last part stays open, and
+            # adding to its digests takes less memory than starting new ones.
             held_back = parts and (
                 size >= _CALL_BYTES or len(parts) >= _CALL_PARTS or parts[0].sent != part.sent
             )

@@ -23,6 +23,7 @@ from app.store import aof, server_log
 from app.store.memory_limit import available_memory
 from app.telemetry import log
 
+# A Unix socket's address holds 104 bytes on macOS, and 108 on Linux.
 _LONGEST_SOCKET_PATH = 100
 _ORPHAN_TIMEOUT = 60.0
 _STOP_TIMEOUT = 60.0

@@ -16,7 +16,10 @@ from app.telemetry import Telemetry
 _WRITER_TTL = 30 * 86400
 # Each round trip for segments holds Redis for a few milliseconds at most.
 _FETCH_BYTES = 8 << 20
+# Lua can pass only a few thousand arguments to one command.
 _TRIMMED_AT_ONCE = 1000
+# The hex digits of an idempotency key's hash that choose its Redis key. Those before them choose the shard.
+_REQUEST_GROUP = slice(8, 11)
 
 
 class Marked(NamedTuple):
@@ -114,16 +117,14 @@ class Store:
         calls = []
         for number, group in writes.items():
             shard = self.shards[number]
-            keys, arguments = (
-                list(shard.common),
-                [*self.segment_arguments(number, epoch), int(fenced), int(beside_format1)],
-            )
+            keys = list(shard.common)
+            arguments = [*self.segment_arguments(number, epoch), int(fenced), int(beside_format1)]
             for write in group:
                 if isinstance(write, Marked):
                     keys.append(write.marker)
                     arguments += ("marked", write.sequence, "", write.ttl, write.frames)
                 else:
-                    keys += (shard.requests(write.key[8:11]), shard.format1.claim(write.key))
+                    keys += (shard.requests(write.key[_REQUEST_GROUP]), shard.format1.claim(write.key))
                     arguments += ("keyed", write.key, write.fingerprint, write.ttl, write.frames)
             calls.append(Call(keys, arguments))
         return dict(zip(writes, map(_outcomes, await self.connection.run("write", calls)), strict=True))

@@ -1,8 +1,8 @@
 #!lua flags=allow-oom
 -- Replaces series of format 1 by a segment that holds the same, unless any has changed since it was read.
 -- It runs at maxmemory too, since the segment is the smaller. Reply: 1 if they were moved.
--- KEYS: the log's three, due, then (digests, parts) for each series.
--- ARGV: the three of add_segment, the number of moves read, frames, then for each series: id, version, parts read.
+-- KEYS: state, log, segments, due, then (digests, parts) for each series.
+-- ARGV: the segment's arguments, the number of moves read, frames, then for each series: id, version, parts read.
 local last, fence = open_log()
 redis.call('ZCARD', KEYS[4])
 if (tonumber(redis.call('HGET', KEYS[1], 'moves')) or 0) ~= tonumber(ARGV[4]) then return 0 end

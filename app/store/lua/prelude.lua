@@ -14,7 +14,8 @@ local function open_log()
   return tonumber(state[1]) or 0, tonumber(state[2]) or 0
 end
 
--- Adds a segment. ARGV begins with the writer's deletion epoch, its time, and the last closed segment it knows.
+-- Adds a segment. ARGV begins with the segment's arguments: the writer's deletion epoch, its time, and the last
+-- closed segment that it knows.
 -- Numbers follow the clock, so that they keep rising even if a failover loses the end of the log.
 local function add_segment(data, last, fence)
   local number = whole(math.max(last + 1, ARGV[3] + 1, math.floor(ARGV[2] * 1e6)))

@@ -1,6 +1,6 @@
 #!lua flags=allow-oom
 -- Removes the oldest segments, which are in blocks by now. It runs at maxmemory too, since it frees memory.
--- KEYS: the log's three. ARGV: the last to remove, how many at most. Reply: how many were removed.
+-- KEYS: state, log, segments. ARGV: the last to remove, how many at most. Reply: how many were removed.
 local entries = redis.call('ZRANGEBYSCORE', KEYS[2], '-inf', ARGV[1], 'LIMIT', 0, ARGV[2])
 if #entries == 0 then return 0 end
 local numbers = {}

@@ -1,8 +1,8 @@
 #!lua
 -- Stores the frames of several writes as one segment, each write at most once. The shebang makes Redis refuse
 -- the whole script at maxmemory, where it would otherwise stop halfway.
--- KEYS: the log's three, then for each write its marker, or its group of requests and its claim in format 1.
--- ARGV: the three of add_segment, 1 if fenced, 1 if replicas of format 1 may be running, then for each write:
+-- KEYS: state, log, segments, then for each write its marker, or its group of requests and its claim in format 1.
+-- ARGV: the segment's arguments, 1 if fenced, 1 if replicas of format 1 may be running, then for each write:
 --       'marked', sequence, '', TTL, frames; or 'keyed', key, fingerprint, TTL, frames.
 -- Reply: {fence} if the writer has missed a deletion; else {0, {result, epoch} for each write}.
 local STORED, REPEAT, CONFLICT, FORMAT1 = 0, 1, 2, 3
