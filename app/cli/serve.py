@@ -1,5 +1,6 @@
 """`ogive serve`."""
 
+import os
 from typing import Any
 
 import typer
@@ -15,6 +16,9 @@ def serve(**settings: Any) -> None:
     Every flag is also an environment variable: --data-dir is OGIVE_DATA_DIR.
     """
     loaded = load_settings(**settings)
+    # Arrow's own allocator hands memory back at once and takes it again in huge pages. Clearing those took a
+    # quarter of a chart's time. Arrow reads this when it is loaded.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # Imported late, so that --help and a bad setting don't wait for the web framework.
     from app.server import supervisor
 
