@@ -23,8 +23,12 @@ cdef extern from "kernel/kernel.h" nogil:
     ctypedef struct Totals:
         double count, sum, sum_error, min, max
 
+    ctypedef struct Resolution:
+        bint whole_weights
+
     ctypedef struct Digest:
         Totals totals
+        Resolution resolution
         size_t compression
         int scale
         bint alternate, stratify, clustering

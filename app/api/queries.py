@@ -108,8 +108,8 @@ async def get_digest(service: Service, params: Params, request: Request) -> Resp
     merged = TDigest(service.engine.compression)
     with service.query_budget.ticket(request.is_disconnected) as ticket:
         answer = await service.engine.query(params.query(), ticket)
-        async for group in answer.groups:
-            merged = TDigest.merge_all(group.digests.values(), service.engine.compression)
+        if len(answer.table.unions):
+            merged = TDigest.merge_all([answer.table.unions.merged(0)], service.engine.compression)
     try:
         body = formats.dumps(TDigest.merge_all([merged], compression) if compression else merged, form)
     except ValueError as error:

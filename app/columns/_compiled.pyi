@@ -34,6 +34,24 @@ def merge_digests(
     digests: _Binary, order: _Longs, starts: _Longs, compression: int, compact: bool
 ) -> tuple[_Binary, _Longs]: ...
 def summarize(digests: _Binary, quantiles: _Floats | None = None) -> _Floats: ...
+def digest_ranks(digests: _Binary, points: _Floats, mid: bool = False) -> _Floats:
+    """For each digest and point, the weight at or below the point. `mid` counts half of that at it."""
+
+# Union n has the members from bounds[n] up to bounds[n + 1].
+def summarize_unions(digests: _Binary, bounds: _Longs, quantiles: _Floats) -> _Floats:
+    """As `summarize`, of members that are sound and not empty. A sum that overflows is not finite."""
+
+# Here each member is a place in `digests`, and a positive scale for that digest's weights.
+def union_ranks(
+    digests: _Binary, bounds: _Longs, places: _Longs, scales: _Floats, points: _Floats
+) -> _Floats:
+    """As `digest_ranks` for each union, which has a row of points of its own."""
+
+def union_quantiles(
+    digests: _Binary, bounds: _Longs, places: _Longs, scales: _Floats, shares: _Floats
+) -> _Floats:
+    """For each union, the smallest value whose rank reaches its share of the total."""
+
 def merge_exemplars(exemplars: _Binary, order: _Longs, starts: _Longs) -> _Binary: ...
 def largest_exemplars(exemplars: _Binary) -> _Floats: ...
 def set_bits(bitmaps: _Bitmaps, rows: _Ints, bits: _Ints) -> None: ...

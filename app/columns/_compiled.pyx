@@ -9,9 +9,9 @@ Loops that need no Python object release the GIL, so several threads can run the
 cimport numpy as cnp
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes_GET_SIZE
 from cpython.float cimport PyFloat_AS_DOUBLE, PyFloat_CheckExact
-from libc.math cimport NAN, fmax, fmin, isfinite, isnan, rint
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
-from libc.stdlib cimport free, malloc, realloc
+from libc.math cimport INFINITY, NAN, ceil, fabs, fmax, fmin, isfinite, isnan, rint
+from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
+from libc.stdlib cimport calloc, free, malloc, realloc
 from libc.string cimport memchr, memcmp, memcpy, memset
 
 from tdigest._core cimport *
@@ -29,6 +29,7 @@ fill_crc_tables()
 include "_binary.pxi"
 include "_exact.pxi"
 include "_digests.pxi"
+include "_unions.pxi"
 include "_buffer.pxi"
 include "_exemplars.pxi"
 include "_bitmaps.pxi"

@@ -16,6 +16,9 @@ from app.columns.arrays import Binary, Ints, Longs, blanks, distinct_times, grou
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # Merging this much takes a few milliseconds, which is worth a thread.
 _SHARE_BYTES = 128 << 10
+# Digests of about this size and up are compressed, or hold hundreds of values. Merging a few of them costs
+# ten times as much as reading them as a union.
+_WORTH_KEEPING_APART = 400
 _mergers = ThreadPoolExecutor(_CORES, "ogive-merge")
 
 
@@ -77,18 +80,21 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
     )
 
 
-def merged(rows: Rows, compression: int, *, compact: bool = False, urgent: bool = False) -> tuple[Rows, Rows]:
+def merged(
+    rows: Rows, compression: int, *, compact: bool = False, urgent: bool = False, most_apart: int = 1
+) -> tuple[Rows, Rows]:
     """One row for each series and time, in that order; and the rows left out because they are damaged.
 
     Rows of series -1 are passed over, which is cheaper than taking them out first.
-    With `urgent`, a large merge uses every core.
+    With `urgent`, a large merge uses every core. Where a series and time has no more than `most_apart`
+    digests, and they are large, they keep a row each.
     """
-    return _merged(rows, *_groups(rows), compression, compact, urgent)
+    return _merged(rows, *_groups(rows, most_apart), compression, compact, urgent)
 
 
-def combined(rows: Rows, compression: int) -> Rows:
+def combined(rows: Rows, compression: int, most_apart: int = 1) -> Rows:
     """An urgent `merged` for rows that came out of a merge at this compression, and so need no checking."""
-    order, starts = _groups(rows)
+    order, starts = _groups(rows, most_apart)
     if len(order) < len(starts):  # no two rows belong together
         return rows if is_identity(order, len(rows)) else rows.take(order)
     return _merged(rows, order, starts, compression, compact=False, urgent=True)[0]
@@ -99,14 +105,22 @@ def is_identity(order: Longs, size: int) -> bool:
     return len(order) == size and bool((order[1:] > order[:-1]).all())
 
 
-def _groups(rows: Rows) -> tuple[Longs, Longs]:
+def _groups(rows: Rows, most_apart: int) -> tuple[Longs, Longs]:
+    """The rows in order, and where each group of rows that is to be merged starts."""
     chosen = None if rows.series.min(initial=0) >= 0 else np.flatnonzero(rows.series >= 0)
     series, time = (rows.series, rows.time) if chosen is None else (rows.series[chosen], rows.time[chosen])
     if not len(series):
         return np.zeros(0, np.int64), np.zeros(1, np.int64)
     times, places = distinct_times(time)
     order, starts = groups_of((series - series.min()).astype(np.int64) * len(times) + places)
-    return order if chosen is None else chosen[order], starts
+    order = order if chosen is None else chosen[order]
+    counts = np.diff(starts)
+    if (few := (counts > 1) & (counts <= most_apart)).any():
+        large = np.add.reduceat(sizes_of(rows.digests)[order], starts[:-1]) >= _WORTH_KEEPING_APART * counts
+        is_start = np.append(np.repeat(few & large, counts), True)
+        is_start[starts] = True
+        starts = np.flatnonzero(is_start)
+    return order, starts
 
 
 def _merged(

@@ -6,9 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from app.columns._compiled import binary_items, summarize
+from app.columns._compiled import binary_items, digest_ranks, summarize, union_quantiles, union_ranks
 from app.columns.arrays import Binary, join, take
-from app.promql._ranks import digest_ranks, union_quantiles, union_ranks
 from app.promql.arrays import Floats
 from app.promql.context import Context
 from app.promql.errors import Unsupported

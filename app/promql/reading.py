@@ -112,20 +112,22 @@ class Reader:
         keeps_name = summed.keeps(NAME) and not select.function
         return Grouping(labels | {NAME} if keeps_name != summed.without else labels, summed.without)
 
-    async def _read(self, resolved: Resolved, grouping: Grouping, plan: Plan) -> Answer:
+    async def _read(
+        self, resolved: Resolved, grouping: Grouping, plan: Plan, *, unions: bool = False
+    ) -> Answer:
         context = self._context
         context.check_room()
-        answer = await self._engine.read(resolved.selectors, grouping, plan, context.ticket)
+        answer = await self._engine.read(resolved.selectors, grouping, plan, context.ticket, unions=unions)
         context.warn(*answer.warnings)
         context.check_size(len(answer.table.group_keys), len(self._times))
-        context.held_bytes += answer.table.digests.nbytes
+        context.held_bytes += answer.table.unions.digests.nbytes
         return answer
 
     async def _rates(self, resolved: Resolved, grouping: Grouping, windows: Windows) -> Vector:
         steps = len(self._times)
         if not windows.plan.buckets:
             return Vector.joined([], steps)
-        table = (await self._read(resolved, grouping, windows.plan)).table
+        table = (await self._read(resolved, grouping, windows.plan, unions=True)).table
         return await self._context.compute(
             len(table.group_keys), steps, lambda: _in_windows(table, windows).pruned()
         )
@@ -145,7 +147,7 @@ class Reader:
             return Vector.joined([], steps)
         self.read_counters = True
         tables = pieces.table, all_time.table
-        counts = [(await histograms.summaries(table.digests, context))[:, :1] for table in tables]
+        counts = [(await histograms.summaries(table.unions.digests, context))[:, :1] for table in tables]
         work = partial(_accumulated, *tables, np.concatenate(counts), windows)
         return await context.compute(len(pieces.table.group_keys), steps, work)
 
@@ -155,7 +157,7 @@ def _accumulated(table: Table, totals: Table, counts: Floats, windows: Windows) 
     vector = _in_windows(table, windows)
     first, until, stop = table.bounds[:-1, None], vector.terms.stop, table.bounds[1:, None]
     # Where each group's total lies among the digests. A group that is newer than that read has none.
-    places = dict(zip(totals.group_keys, (totals.bounds + len(table.digests)).tolist(), strict=False))
+    places = dict(zip(totals.group_keys, (totals.bounds + len(table.unions.digests)).tolist(), strict=False))
     total = np.array([places.get(key, -1) for key in table.group_keys], np.int64)[:, None]
     in_pieces = range_sums(counts, first, stop)[:, :, 0]
     has_more = (total >= 0) & (counts[total, 0] > in_pieces * _COUNT_TOLERANCE)
@@ -163,7 +165,7 @@ def _accumulated(table: Table, totals: Table, counts: Floats, windows: Windows) 
     added_first = np.broadcast_to(np.where(has_more, total, first), until.shape)
     added_stop, removed_stop = np.where(has_more, total + 1, until), np.where(has_more, stop, until)
     terms = Terms(
-        join([table.digests, totals.digests]),
+        join([table.unions.digests, totals.unions.digests]),
         np.tile(vector.terms.row, 2),
         np.concatenate((added_first, until)),
         np.concatenate((added_stop, removed_stop)),
@@ -179,10 +181,10 @@ def _in_windows(table: Table, windows: Windows) -> Vector:
     own_piece = np.searchsorted(windows.piece_starts, table.times)
     numbers = np.repeat(rows, np.diff(table.bounds)) * pieces + own_piece
     first, stop, recent = (
-        np.searchsorted(numbers, rows[:, None] * pieces + edges)
+        table.unions.bounds[np.searchsorted(numbers, rows[:, None] * pieces + edges)]
         for edges in (windows.first, windows.stop, windows.recent)
     )
-    terms = Terms(table.digests, rows, first, stop, np.broadcast_to(windows.divisor, first.shape))
+    terms = Terms(table.unions.digests, rows, first, stop, np.broadcast_to(windows.divisor, first.shape))
     labels, kinds = list(map(group_labels, table.group_keys)), np.full(len(rows), Kind.NATIVE.value)
     return Vector(labels, kinds, recent < stop, np.zeros(first.shape), terms).masked(windows.answerable)
 

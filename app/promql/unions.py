@@ -23,7 +23,7 @@ _PORTION_MEMBERS = 20_000
 _MEMBERS_PER_DECODE = 30
 
 
-class Unions(NamedTuple):
+class WeightedUnions(NamedTuple):
     """The leading arguments of `union_ranks` and `union_quantiles`."""
 
     stored: Binary
@@ -32,7 +32,7 @@ class Unions(NamedTuple):
     scales: Floats
 
 
-async def unions_of(terms: Terms, context: Context) -> AsyncIterator[tuple[Indexes, Indexes, Unions]]:
+async def unions_of(terms: Terms, context: Context) -> AsyncIterator[tuple[Indexes, Indexes, WeightedUnions]]:
     """The points that have weight, a portion at a time: their rows, their steps and their unions."""
     steps = terms.first.shape[1]
     term, step = np.nonzero((terms.first < terms.stop) & np.isfinite(terms.divisor) & (terms.divisor != 0))
@@ -51,7 +51,7 @@ async def unions_of(terms: Terms, context: Context) -> AsyncIterator[tuple[Index
         yield (
             points // steps,
             points % steps,
-            Unions(stored, np.append(bounds, len(run)), places, scales[start + run]),
+            WeightedUnions(stored, np.append(bounds, len(run)), places, scales[start + run]),
         )
         await context.pace()
 

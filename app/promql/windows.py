@@ -126,7 +126,7 @@ def _cut(
         # Where two tiers meet, a coarse bucket may run past the next edge, and the piece with it.
         if open_spans and (buckets := held.cover(max(position, edge), next_edge)):
             start, position = buckets[0].start, buckets[-1].end
-            pieces.append((start, position, sum([bucket.width for bucket in buckets])))
+            pieces.append((start, position, sum([part.end - part.start for part in buckets])))
             plan.buckets += buckets
             plan.steps += [start] * len(buckets)
     piece_starts, piece_ends, seconds = np.array(pieces, dtype=np.int64).reshape(-1, 3).T

@@ -141,12 +141,16 @@ class Engine:
         grouping: Grouping,
         plan: Plan,
         ticket: Ticket,
-        result_size: int = 1,
+        *,
+        unions: bool,
     ) -> Answer:
-        """One digest for each group and step of any plan that was made from the store's layout."""
+        """The answer to any plan that was made from the store's layout.
+
+        Without `unions`, each group and step has one digest.
+        """
         before = self._meta.layout
         sources = await self._sources()
-        answer = await self._read(sources, selectors, grouping, plan, ticket, result_size)
+        answer = await self._read(sources, selectors, grouping, plan, ticket, 1, unions)
         if sources.layout != before:
             answer.problems.append("the tiers changed during this query; ask again")
         return answer
@@ -159,13 +163,14 @@ class Engine:
         plan: Plan,
         ticket: Ticket,
         result_size: int,
+        unions: bool = True,
     ) -> Answer:
         reading = await self._work(sources, lambda: Reading.of(sources, selectors, grouping, plan))
         await ticket.admit(reading.cost)
         ticket.check_results(reading.cost.groups, reading.cost.steps, result_size)
 
         def read() -> Table:
-            merged = reading.run(self.compression)
+            merged = reading.run(self.compression, unions=unions and plan.step is not None)
             groups = merged.rows.series[np.diff(merged.rows.series, prepend=-1) > 0]
             return Table.of(
                 merged, groups, reading.buckets.step_times, reading.selection, grouping, sources.catalog

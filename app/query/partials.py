@@ -23,6 +23,16 @@ from app.query.tail import Chunk
 _TASK_BYTES = 16 << 20
 
 
+class Merging(NamedTuple):
+    """How a query merges the digests of one group and step."""
+
+    compression: int
+    most_apart: int  # up to this many large digests stay as they are, to be read as a union
+
+    def combined(self, rows: Rows) -> Rows:
+        return combined(rows, self.compression, self.most_apart)
+
+
 class Share(NamedTuple):
     """Part of a partial result. Its steps are the source's own, numbered from 0 in order of time."""
 
@@ -66,29 +76,28 @@ def own_steps(wanted: Ints) -> Ints:
     return steps
 
 
-def chunk_share(chunk: Chunk, groups: Ints, steps: Ints, compression: int) -> Share:
+def chunk_share(chunk: Chunk, groups: Ints, steps: Ints, merging: Merging) -> Share:
     """`groups` has the group of each of the chunk's members."""
     series, places = chunk.members
-    return _share(
-        chunk.rows, places, series, groups, steps[chunk.timing[1]], int(steps.max()) + 1, compression
-    )
+    return _share(chunk.rows, places, series, groups, steps[chunk.timing[1]], int(steps.max()) + 1, merging)
 
 
 def _share(
-    rows: Rows, places: Ints, series: Ints, groups: Ints, steps: Ints, step_count: int, compression: int
+    rows: Rows, places: Ints, series: Ints, groups: Ints, steps: Ints, step_count: int, merging: Merging
 ) -> Share:
     """Merge rows of single series. Each has its step, and a place in `series` and `groups`."""
     row_groups = np.where(steps >= 0, groups[places], np.int32(-1))
     used = np.flatnonzero(row_groups >= 0)
     if not len(used):
         return Share()
-    sound, damaged = merged(Rows(row_groups, steps.astype(np.int64), rows.digests), compression, urgent=True)
+    by_group = Rows(row_groups, steps.astype(np.int64), rows.digests)
+    sound, damaged = merged(by_group, merging.compression, urgent=True, most_apart=merging.most_apart)
     unreadable = NO_ROWS.series
     if len(damaged):  # merged by series, the same rows show whose they are
         by_series = Rows(
             np.where(row_groups >= 0, places, np.int32(-1)), steps.astype(np.int64), rows.digests
         )
-        readable, damaged = merged(by_series, compression)
+        readable, damaged = merged(by_series, merging.compression)
         unreadable, places, steps = series[damaged.series], readable.series, readable.time.astype(np.int32)
     else:
         places, steps = places[used], steps[used]
@@ -99,7 +108,7 @@ def _share(
 
 
 def block_tasks(
-    source: OpenBlock, path: AccessPath, steps: Ints, compression: int
+    source: OpenBlock, path: AccessPath, steps: Ints, merging: Merging
 ) -> list[Callable[[], Share]]:
     """The reads that together give a block's partial result."""
     reader = source.reader
@@ -108,7 +117,7 @@ def block_tasks(
         firsts = np.array([chunk.first for chunk in reader.directory.rollups[number]])
         sizes = np.array([chunk.span.length for chunk in reader.directory.rollups[number]])
         for chunks in stretches(firsts, sizes, np.flatnonzero(groups >= 0)):
-            tasks.append(partial(_rollup_share, source, number, chunks, groups, steps, compression))
+            tasks.append(partial(_rollup_share, source, number, chunks, groups, steps, merging))
     if len(path.rolled):
         tasks.append(partial(_presence_share, source, path.rolled, steps))
     if len(path.plain):
@@ -116,7 +125,7 @@ def block_tasks(
         groups[path.selected] = path.groups
         groups[path.rolled] = -1
         for numbers in stretches(reader.group_firsts, reader.group_bytes, path.plain):
-            tasks.append(partial(_plain_share, source, numbers, groups, steps, compression))
+            tasks.append(partial(_plain_share, source, numbers, groups, steps, merging))
     return tasks
 
 
@@ -139,12 +148,12 @@ def steps_of_rows(source: OpenBlock, rows: Rows, steps: Ints) -> Ints:
 
 
 def _rollup_share(
-    source: OpenBlock, number: int, chunks: Sequence[int], groups: Ints, steps: Ints, compression: int
+    source: OpenBlock, number: int, chunks: Sequence[int], groups: Ints, steps: Ints, merging: Merging
 ) -> Share:
     rows = source.reader.rollup(number, chunks)
     row_steps = steps_of_rows(source, rows, steps)
     row_groups = np.where(row_steps >= 0, groups[rows.series], np.int32(-1))
-    return Share(combined(Rows(row_groups, row_steps.astype(np.int64), rows.digests), compression))
+    return Share(merging.combined(Rows(row_groups, row_steps.astype(np.int64), rows.digests)))
 
 
 def _presence_share(source: OpenBlock, series: Longs, steps: Ints) -> Share:
@@ -159,18 +168,18 @@ def _presence_share(source: OpenBlock, series: Longs, steps: Ints) -> Share:
 
 
 def _plain_share(
-    source: OpenBlock, numbers: Sequence[int], groups: Ints, steps: Ints, compression: int
+    source: OpenBlock, numbers: Sequence[int], groups: Ints, steps: Ints, merging: Merging
 ) -> Share:
     rows = source.reader.rows(numbers, exemplars=False)
     low, high = int(rows.series[0]), int(rows.series[-1]) + 1
     series, row_steps = source.roster.series[low:high], steps_of_rows(source, rows, steps)
     places = rows.series - np.int32(low)
-    return _share(rows, places, series, groups[low:high], row_steps, int(steps.max()) + 1, compression)
+    return _share(rows, places, series, groups[low:high], row_steps, int(steps.max()) + 1, merging)
 
 
-def condensed(shares: list[Share], compression: int) -> list[Share]:
-    """The same with one row for each group and step, which takes less room in the cache."""
+def condensed(shares: list[Share], merging: Merging) -> list[Share]:
+    """The same with its rows combined, which takes less room in the cache."""
     if sum(len(share.rows) > 0 for share in shares) < 2:
         return shares
-    rows = combined(concatenate([share.rows for share in shares if len(share.rows)]), compression)
+    rows = merging.combined(concatenate([share.rows for share in shares if len(share.rows)]))
     return [Share(rows), *(share._replace(rows=NO_ROWS) for share in shares if share.presence is not None)]

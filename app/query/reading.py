@@ -1,5 +1,6 @@
 """Reading a plan from its sources: one digest for each group and step. All of it runs on worker threads."""
 
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
@@ -7,11 +8,11 @@ import numpy as np
 
 from app.columns._compiled import count_bits, map_bits
 from app.columns.arrays import Flags, Ints, Longs, bitmaps
-from app.columns.rows import Rows, combined, concatenate
+from app.columns.rows import Rows, concatenate
 from app.history.runs import numbers_of
 from app.query.access_paths import AccessPath, choose_path
 from app.query.budget import Cost
-from app.query.partials import Partial, Share, block_tasks, chunk_share, condensed, own_steps
+from app.query.partials import Merging, Partial, Share, block_tasks, chunk_share, condensed, own_steps
 from app.query.selection import Grouping, Selection, groups_in, select
 from app.query.sources import OpenBlock, Sources
 from app.query.tail import Chunk
@@ -23,28 +24,34 @@ from app.store.manifest import Block
 
 # Counting series takes a bit for each series and step. This many bits cost about as much as a digest.
 _BITS_PER_DIGEST = 256
+# A step is under 30 buckets of the default tiers, and mostly far fewer. Digests that stay apart take more
+# memory than merged ones, so an answer has only so many, which is some 40 MB.
+_MOST_APART = 32
+_MOST_DIGESTS_APART = 16_384
 
 
 class Buckets:
-    """A plan's buckets as arrays, which say where a source's rows belong."""
+    """A plan's ranges of buckets as arrays, which say where a source's rows belong."""
 
     def __init__(self, plan: Plan) -> None:
         self.all_time = plan.buckets == [ALL_TIME]
-        self.starts, self.widths = np.array(plan.buckets, np.int64).reshape(-1, 2).T
-        self.ends = self.starts + self.widths
+        # `np.array` would take ten times as long over a list of tuples.
+        numbers = np.fromiter(itertools.chain.from_iterable(plan.buckets), np.int64)
+        self.starts, self.ends, self.widths = np.ascontiguousarray(numbers.reshape(-1, 3).T)
+        self.count = int(((self.ends - self.starts) // self.widths).sum())
         self.step_times, self._steps = np.unique(np.array(plan.steps, np.int64), return_inverse=True)
         self._by_width = {
-            width: self.starts[self.widths == width] for width in np.unique(self.widths).tolist()
+            width: (self.starts[self.widths == width], self.ends[self.widths == width])
+            for width in np.unique(self.widths).tolist()
         }
 
     def needs(self, block: Block) -> bool:
         if self.all_time:
             return block.serves(ALL_TIME_WIDTH)
-        for width, starts in self._by_width.items():
-            if block.serves(width) and starts[0] < block.end and block.start < starts[-1] + width:
-                first = starts.searchsorted(block.start - width, "right")
-                if starts[first] < block.end:
-                    return True
+        for width, (starts, ends) in self._by_width.items():
+            overlaps = block.serves(width) and starts[0] < block.end and block.start < ends[-1]
+            if overlaps and starts[ends.searchsorted(block.start, "right")] < block.end:
+                return True
         return False
 
     def steps_for(self, times: Longs, serves: Callable[[int], bool]) -> Ints:
@@ -64,9 +71,12 @@ class Buckets:
 
 @dataclass(frozen=True, slots=True)
 class Merged:
+    """Rows with the same group and step make a union."""
+
     rows: Rows  # in order of group, as the selection numbers them, and of step, as Buckets does
     series: Ints  # for each row, how many series had samples
     incomplete: Flags  # for each group of the selection: some of its samples could not be read
+    compression: int
 
 
 class Reading:
@@ -110,7 +120,7 @@ class Reading:
         self._group_used[selection.groups[self._members]] = True
         series_count, step_count = len(self._members), max(len(buckets.step_times), 1)
         unrolled = series_count - int(rolled.sum())
-        most = (unrolled + classes) * len(buckets.starts) + series_count * step_count / _BITS_PER_DIGEST
+        most = (unrolled + classes) * buckets.count + series_count * step_count / _BITS_PER_DIGEST
         self.cost = Cost(
             series_count, int(self._group_used.sum()), step_count, int(max(digests, most)), int(digests)
         )
@@ -121,13 +131,17 @@ class Reading:
         sources.open(buckets.needs, buckets.needs_chunk)
         return cls(sources, select(sources, selectors, grouping), buckets, plan.step)
 
-    def run(self, compression: int) -> Merged:
+    def run(self, compression: int, *, unions: bool = False) -> Merged:
+        """With `unions`, a group and step may keep several rows."""
         sources, selection = self._sources, self.selection
+        # A power of two, so that a refresh with one more step finds the same partial results.
+        room = max(_MOST_DIGESTS_APART // max(self.cost.groups * self.cost.steps, 1), 1)
+        merging = Merging(compression, min(1 << room.bit_length() - 1, _MOST_APART) if unions else 1)
         places = numbers_of(self._present)
         presence = bitmaps(len(self._members), len(self.buckets.step_times))
         incomplete = np.zeros(len(selection.firsts), bool)
         parts = []
-        for shares, mapping in self._partials(compression):
+        for shares, mapping in self._partials(merging):
             for share in shares:
                 if len(share.rows):
                     steps = mapping[share.rows.time]
@@ -142,21 +156,22 @@ class Reading:
         for source, path, _ in self._blocks:
             if source.block.id in sources.failed:
                 incomplete[path.groups] = True
-        rows = combined(concatenate(parts), compression)
+        rows = merging.combined(concatenate(parts))
         dense = numbers_of(self._group_used)
         groups = dense[selection.groups[self._members]]
         if len(groups) and (groups[1:] < groups[:-1]).any():
             order = np.argsort(groups, kind="stable")
             presence, groups = presence[order], groups[order]
         counts = count_bits(presence, groups, self.cost.groups)
-        return Merged(rows, counts[dense[rows.series], rows.time], incomplete)
+        return Merged(rows, counts[dense[rows.series], rows.time], incomplete, compression)
 
-    def _partials(self, compression: int) -> list[tuple[list[Share], Ints]]:
+    def _partials(self, merging: Merging) -> list[tuple[list[Share], Ints]]:
         """Each source's shares, with the query's step for each of its own."""
         sources, found = self._sources, []
 
         def key(token: Hashable, epoch: int) -> Hashable:
-            return ("partial", token, sources.hiding.pending(epoch), self.selection.signature, self._step)
+            question = (self.selection.signature, self._step, merging)
+            return ("partial", token, sources.hiding.pending(epoch), question)
 
         def recall(name: Hashable, steps: Ints) -> bool:
             known: Partial | None = sources.cache.get(name)
@@ -175,7 +190,7 @@ class Reading:
         unknown, tasks = [], []
         for source, path, steps in self._blocks:
             if not recall(name := key(source.block.id, source.block.epoch), steps):
-                reads = block_tasks(source, path, own := own_steps(steps), compression)
+                reads = block_tasks(source, path, own := own_steps(steps), merging)
                 unknown.append((source.block, name, own, steps, len(reads)))
                 tasks += [(source.block, read) for read in reads]
 
@@ -183,10 +198,10 @@ class Reading:
             for chunk, groups, steps in self._chunks:
                 if not recall(name := key(chunk.token, chunk.epoch), steps):
                     own = own_steps(steps)
-                    keep(name, Partial(own, [chunk_share(chunk, groups, own, compression)]), steps)
+                    keep(name, Partial(own, [chunk_share(chunk, groups, own, merging)]), steps)
 
         results = iter(sources.attempt(tasks, meanwhile=read_chunks))
         for block, name, own, steps, count in unknown:
-            shares = condensed([share for _ in range(count) if (share := next(results))], compression)
+            shares = condensed([share for _ in range(count) if (share := next(results))], merging)
             keep(None if block.id in sources.failed else name, Partial(own, shares), steps)
         return found

@@ -1,25 +1,37 @@
 """From an answer's digests to the figures that users ask for."""
 
 import asyncio
+import itertools
 import math
+from collections import deque
 from collections.abc import AsyncIterator, Callable
-from typing import Any, TypeAlias
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from app.columns._compiled import binary_items, summarize
-from app.columns.arrays import Binary, Floats
+from app.columns.arrays import Floats, cuts
+from app.columns.unions import NO_QUANTILES, Unions
 from app.pacing import Pacer
 from app.query import histogram
-from app.query.answer import Answer, Table
+from app.query.answer import Answer
 from app.query.selection import group_labels
 from app.series.times import format_time
-from tdigest import TDigest
 
 Result: TypeAlias = dict[str, Any]
-Statistic: TypeAlias = Callable[[TDigest], Result]  # the fields that it adds to a result
-# Rows that are summarized at a time: about a millisecond of work.
+# Given some unions and their counts, the fields that it adds to the result of each. It runs on a thread.
+Statistic: TypeAlias = Callable[[Unions, Floats], list[Result]]
+# Digests that are summarized at a time: about a millisecond of work.
 _BATCH = 384
+_BATCHES_AHEAD = 2
+# Apart from the default threads, so that queries never hold up a snapshot.
+_summarizers = ThreadPoolExecutor(thread_name_prefix="ogive-summarize")
+
+
+class _Batch(NamedTuple):
+    start: int
+    summary: Floats
+    fields: list[Result]
 
 
 def plain(number: float) -> float | int:
@@ -33,16 +45,16 @@ async def results(
     """A result for each group and step, some at a time. `quantiles` are by the names to give them."""
     table, pacer, stepped = answer.table, Pacer(), answer.plan.step is not None
     names = list(quantiles or ())
-    points = np.array(list(quantiles.values())) if quantiles else None
+    points = np.array(list(quantiles.values())) if quantiles else NO_QUANTILES
     owners = np.repeat(np.arange(len(table.group_keys)), np.diff(table.bounds))
     owner, labels = -1, {}
-    async for start, summary in _summaries(table.digests, points):
+    async for start, summary, fields in _batches(table.unions, points, statistic):
         rows, batch = slice(start, start + len(summary)), []
         counts, sums, lows, highs = summary[:, :4].T
         with np.errstate(over="ignore"):
             means = np.clip(sums / counts, lows, highs)
         for row in np.flatnonzero(~np.isfinite(sums)).tolist():
-            means[row] = _digest(table, start + row).mean
+            means[row] = table.unions.merged(start + row).mean
         whole = (counts % 1 == 0).all() and counts.max() < 2**63
         columns = (
             owners[rows],
@@ -75,49 +87,59 @@ async def results(
             if names:
                 result["quantiles"] = dict(zip(names, values, strict=False))
             batch.append(result)
-        if statistic:
-            for result, stored in zip(batch, binary_items(table.digests[rows]), strict=True):
-                result.update(statistic(TDigest.from_bytes(stored)))
-                if pacer.due():
-                    await pacer.pause()
+        for result, more in zip(batch, fields, strict=False):
+            result.update(more)
         yield batch
         if pacer.due():
             await pacer.pause()
 
 
-async def _summaries(digests: Binary, quantiles: Floats | None) -> AsyncIterator[tuple[int, Floats]]:
-    """Each batch's first row and its summary. A thread works on the next while the caller has this one."""
-    loop, summary = asyncio.get_running_loop(), summarize(digests[:_BATCH], quantiles)
-    for start in range(0, len(digests), _BATCH):
-        rest = digests[start + _BATCH :][:_BATCH]
-        following = loop.run_in_executor(None, summarize, rest, quantiles) if len(rest) else None
-        yield start, summary
-        if following:
-            summary = await following
+async def _batches(unions: Unions, quantiles: Floats, statistic: Statistic | None) -> AsyncIterator[_Batch]:
+    """Threads work on the next batches while the caller has this one."""
 
+    def work(start: int, stop: int) -> _Batch:
+        some = unions.slice(start, stop)
+        summary = some.summary(quantiles)
+        return _Batch(start, summary, statistic(some, summary[:, 0]) if statistic else [])
 
-def _digest(table: Table, row: int) -> TDigest:
-    return TDigest.from_bytes(table.digests[row].as_py())
+    edges = cuts(np.diff(unions.bounds), _BATCH).tolist()
+    if len(edges) == 2 and not statistic:  # handing this little to a thread would cost more than doing it
+        yield work(*edges)
+        return
+    loop, ahead = asyncio.get_running_loop(), deque[asyncio.Future[_Batch]]()
+    for start, stop in itertools.pairwise(edges):
+        ahead.append(loop.run_in_executor(_summarizers, work, start, stop))
+        if len(ahead) > _BATCHES_AHEAD:
+            yield await ahead.popleft()
+    while ahead:
+        yield await ahead.popleft()
 
 
 def cdf(thresholds: dict[str, float], ties: str) -> Statistic:
     points = np.array(list(thresholds.values()))
-    return lambda digest: {"cdf": dict(zip(thresholds, digest.cdf(points, ties=ties).tolist(), strict=True))}
+
+    def statistic(unions: Unions, counts: Floats) -> list[Result]:
+        shares = np.minimum(unions.ranks(points, mid=ties == "mid") / counts[:, None], 1)
+        return [{"cdf": dict(zip(thresholds, row, strict=True))} for row in shares.tolist()]
+
+    return statistic
 
 
 def trimmed_mean(low: float, high: float) -> Statistic:
-    return lambda digest: {"trimmed_mean": digest.trimmed_mean(low, high)}
+    return lambda unions, _: [
+        {"trimmed_mean": unions.merged(number).trimmed_mean(low, high)} for number in range(len(unions))
+    ]
 
 
 async def shared_edges(
     answer: Answer, bins: int, low: float | None, high: float | None, *, log: bool
 ) -> Floats:
     """Edges of bins for all of an answer's digests, of which there must be some."""
-    summary, pacer = await asyncio.to_thread(answer.table.summary), Pacer()
+    summary, pacer = await asyncio.to_thread(answer.table.unions.summary), Pacer()
     least, most = float(summary[:, 2].min()), float(summary[:, 3].max())
     positive = float(summary[:, 2][summary[:, 2] > 0].min(initial=math.inf))
     for row in np.flatnonzero(summary[:, 2] <= 0).tolist() if log else ():
-        positive = min(positive, histogram.least_positive(_digest(answer.table, row)))
+        positive = min(positive, histogram.least_positive(answer.table.unions.merged(row)))
         if pacer.due():
             await pacer.pause()
     first = low if low is not None else min(least, math.inf if high is None else high)
@@ -128,8 +150,16 @@ async def shared_edges(
 def bin_counts(edges: Floats, written: object) -> Statistic:
     """`written` stands for the edges in each result."""
 
-    def statistic(digest: TDigest) -> Result:
-        below, *counts, above = map(plain, histogram.counts_in(digest, edges).tolist())
-        return {"edges": written, "counts": counts, "below": below, "above": above}
+    def statistic(unions: Unions, totals: Floats) -> list[Result]:
+        return [
+            {"edges": written, "counts": counts, "below": below, "above": above}
+            for below, *counts, above in _plain_rows(histogram.counts_in(unions, totals, edges))
+        ]
 
     return statistic
+
+
+def _plain_rows(counts: Floats) -> list[list[float]]:
+    if (counts % 1 == 0).all() and counts.max() < 2**63:
+        return list(counts.astype(np.int64).tolist())
+    return [list(map(plain, row)) for row in counts.tolist()]

@@ -2,13 +2,23 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from app.errors import LimitExceeded
-from app.series.tiers import Bucket, Layout, Tier
+from app.series.tiers import Layout, Tier
 from app.series.times import END_OF_TIME, format_duration, format_time
 
+
+class BucketRange(NamedTuple):
+    """The buckets of one width from `start` up to `end`."""
+
+    start: int
+    end: int
+    width: int
+
+
 # Stands for the all-time digest, which holds even the samples that no tier does.
-ALL_TIME = Bucket(-END_OF_TIME, 2 * END_OF_TIME)
+ALL_TIME = BucketRange(-END_OF_TIME, END_OF_TIME, 2 * END_OF_TIME)
 # Nearly every range grows a little to reach bucket edges. It counts as widened only past both of these.
 _TOLERATED_SHARE = 0.1
 _TOLERATED_FINEST_BUCKETS = 2
@@ -23,8 +33,8 @@ class Plan:
     step: int | None = None
     step_widened: bool = False
     range_widened: bool = False  # so much that the answer may not hold for the range that was asked for
-    buckets: list[Bucket] = field(default_factory=list)
-    steps: list[int] = field(default_factory=list)  # for each bucket, the start of its step
+    buckets: list[BucketRange] = field(default_factory=list)
+    steps: list[int] = field(default_factory=list)  # for each of those, the start of its step
     warnings: list[str] = field(default_factory=list)
 
 
@@ -129,7 +139,7 @@ class HeldBuckets:
         width = self.resolution(time)
         return int(time // width) * width
 
-    def cover(self, position: int, end: float, unit: int = 1) -> list[Bucket]:
+    def cover(self, position: int, end: float, unit: int = 1) -> list[BucketRange]:
         """With `unit`, of which both ends are multiples, only widths that keep to its edges are used.
 
         That matters after a change of tiers, when a width may be no multiple of a finer one.
@@ -137,7 +147,7 @@ class HeldBuckets:
         spans = [span for span in self._spans if span[0] % unit == 0 or unit % span[0] == 0]
         buckets = []
         while position < end:
-            chosen = 0
+            chosen, stop = 0, end
             for width, first, until in spans:
                 # The widest that fits; or the finest, if all of them pass the end.
                 if (
@@ -145,10 +155,14 @@ class HeldBuckets:
                     and first <= position < until
                     and (not chosen or position + width <= end)
                 ):
-                    chosen = width
+                    chosen, stop = width, until if until < end else end
+                elif (edge := position - position % width + width) < stop:
+                    stop = edge
             if chosen:
-                buckets.append(Bucket(position, chosen))
-                position += chosen
+                # Until the next edge of a wider tier, the choice would be the same.
+                after = position + max(int(stop - position) // chosen, 1) * chosen
+                buckets.append(BucketRange(position, after, chosen))
+                position = after
             else:  # a change of tiers can leave a stretch that has aged out before an older one
                 position = min(
                     max(first, (position // width + 1) * width)

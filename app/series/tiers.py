@@ -3,7 +3,6 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from app.errors import shown
 from app.series.times import END_OF_TIME, format_duration, parse_duration
@@ -17,15 +16,6 @@ ALL_TIME_WIDTH = 0
 MAX_SKEW = 120
 # The time of samples that no tier keeps; they count towards all time only.
 TIMELESS = -1
-
-
-class Bucket(NamedTuple):
-    start: int
-    width: int
-
-    @property
-    def end(self) -> int:
-        return self.start + self.width
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,8 +6,7 @@ import itertools
 import numpy as np
 import pytest
 
-from app.columns._compiled import binary_column, summarize
-from app.promql._ranks import union_quantiles
+from app.columns._compiled import binary_column, summarize, union_quantiles
 from app.promql.context import Context
 from app.promql.unions import Pieces
 from app.query.budget import Budget

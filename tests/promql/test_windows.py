@@ -90,7 +90,7 @@ def test_pieces_are_disjoint_and_cover_each_window_after_a_change_of_tiers(seed)
     windows = plan_windows(Select((), 0, "rate", width), times, layout, now, Settings(), with_idle=seed % 2)
     buckets = windows.plan.buckets
     assert all(a.end <= b.start for a, b in itertools.pairwise(buckets))
-    for start, size in buckets:
+    for start, size in ((start, part.width) for part in buckets for start in range(*part)):
         assert start % size == 0
         assert any(tier.resolution == size and tier.first(now) <= start < tier.until for tier in layout.tiers)
     piece_ends = dict(zip(windows.plan.steps, (bucket.end for bucket in buckets), strict=True))
@@ -136,9 +136,9 @@ def test_the_terms_of_an_error_ratio_see_the_same_samples(replica, monkeypatch):
     replica.write("m", [0.1, 0.2, 0.3, 9], timestamp=START - 30)
     read = replica.service.engine.read
 
-    async def read_under_load(*arguments):
+    async def read_under_load(*arguments, **options):
         await replica.http.post("/v1/samples", json={"name": "m", "value": 0.1, "timestamp": START - 30})
-        return await read(*arguments)
+        return await read(*arguments, **options)
 
     monkeypatch.setattr(type(replica.service.engine), "read", staticmethod(read_under_load))
     slow = 'sum(increase(m_count[1m])) - sum(increase(m_bucket{le="1"}[1m]))'

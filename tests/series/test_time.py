@@ -66,7 +66,8 @@ def test_bad_tiers(text, cause):
 def test_a_range_takes_the_fewest_buckets():
     now = START + 3600 + 125
     plan = plan_range(LAYOUT, now, START - 86400, now)
-    assert [bucket.width for bucket in plan.buckets] == [86400, 1800, 1800, 60, 60, 10]
+    widths = [width for start, end, width in plan.buckets for _ in range(start, end, width)]
+    assert widths == [86400, 1800, 1800, 60, 60, 10]
     assert (plan.start, plan.end) == (START - 86400, START + 3730)
 
 
@@ -99,9 +100,7 @@ def test_plans_find_each_kept_sample_once_whatever_the_tiers_were():
         for time in (rng.uniform(start, end) for _ in range(30)):
             if layout.finest(time, now):
                 filed = layout.head_time(time, now)
-                [position] = (
-                    n for n, (first, width) in enumerate(plan.buckets) if 0 <= filed - first < width
-                )
+                [position] = (n for n, (first, stop, _) in enumerate(plan.buckets) if first <= filed < stop)
                 assert plan.buckets[position].width in layout.widths(filed, now)
                 assert plan.start <= time < plan.end
                 assert plan.step is None or 0 <= time - plan.steps[position] < plan.step

@@ -107,9 +107,8 @@ async def _summaries(
         table, pacer = answer.table, Pacer()
         # A group that has no samples in the window has no row, and its quantiles are NaN.
         values = np.full((len(table.group_keys), len(quantiles)), math.nan)
-        values[np.diff(table.bounds) > 0] = (await asyncio.to_thread(table.summary, np.array(quantiles)))[
-            :, 4:
-        ]
+        in_window = await asyncio.to_thread(table.unions.summary, np.array(quantiles))
+        values[np.diff(table.bounds) > 0] = in_window[:, 4:]
         for key, row, row_totals in zip(table.group_keys, values, answer.totals, strict=True):
             labels = group_labels(key)
             rows[labels.pop(NAME)].append((labels, row.tolist(), row_totals.tolist()))

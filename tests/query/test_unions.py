@@ -1,0 +1,114 @@
+"""A step of a few large digests is answered without merging them."""
+
+import math
+
+import numpy as np
+import pytest
+
+from app.columns._compiled import binary_column
+from app.columns.rows import Rows, merged
+from app.columns.unions import Unions
+from app.query.answer import Table
+from tdigest import TDigest
+from tests.support.rig import START
+from tests.support.truth import quantile, rank_error
+
+QS = [0, 0.001, 0.25, 0.5, 0.9, 0.99, 1]
+
+
+def stored(values, weights=None):
+    digest = TDigest(400)
+    digest.update(values, weights)
+    return digest.to_bytes()
+
+
+def one_union(*members):
+    return Unions(binary_column(list(members)), np.array([0, len(members)]), 400)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_union_of_exact_digests_is_exact(seed):
+    random = np.random.default_rng(seed)
+    parts = [
+        random.normal(random.choice([0, 5]), 3, random.integers(1, 300)).round(seed % 5)
+        for _ in range(random.integers(1, 9))
+    ]
+    values, union = np.concatenate(parts), one_union(*map(stored, parts))
+    [[count, total, least, most, *found]] = union.summary(np.array(QS))
+    assert (count, least, most) == (len(values), values.min(), values.max())
+    assert total == pytest.approx(math.fsum(values), abs=1e-9)
+    assert found == [quantile(values, q) for q in QS]
+    points = np.append(random.choice(values, 9), [-np.inf, 0.123, np.inf])
+    below, through = ((values[:, None] < points).sum(axis=0), (values[:, None] <= points).sum(axis=0))
+    assert union.ranks(points).tolist() == [through.tolist()]
+    assert union.ranks(points, mid=True).tolist() == [((below + through) / 2).tolist()]
+
+
+def test_a_union_takes_fractional_weights():
+    union = one_union(stored([1.0, 3.0], [0.25, 0.5]), stored([2.0, 4.0], [0.125, 0.125]))
+    assert union.summary(np.array([0.25, 0.26, 0.375, 0.9])).tolist() == [[1, 2.5, 1, 4, 1, 2, 2, 4]]
+
+
+def test_a_sum_that_overflows_on_its_way_is_still_given():
+    union = one_union(stored([1e308] * 3), stored([-1e308] * 2))
+    assert union.summary()[0].tolist() == [5, pytest.approx(1e308), -1e308, 1e308]
+
+
+def test_only_a_few_large_digests_stay_apart_and_damage_is_found_among_them():
+    large, small = stored(np.arange(300) * math.pi), stored([1.0])
+    damaged = large[:100] + bytes([large[100] ^ 1]) + large[101:]
+    digests = [large] * 3 + [large] * 5 + [small] * 3 + [large, damaged, large]
+    times = np.repeat(np.arange(4), [3, 5, 3, 3])
+    sound, left_out = merged(
+        Rows(np.zeros(len(times), np.int32), times, binary_column(digests)), 400, most_apart=4
+    )
+    assert (sound.time.tolist(), left_out.time.tolist()) == ([0, 0, 0, 1, 2, 3, 3], [3])
+
+
+@pytest.mark.parametrize("place", ["head", "segments", "blocks"])
+@pytest.mark.parametrize("match", ["m", 'm{host=~"[01]"}'])
+def test_charts_of_unions_agree_with_sorted_data(rig, monkeypatch, place, match):
+    members = []
+    make = Table.of
+    monkeypatch.setattr(
+        Table, "of", lambda merged, *rest: members.append(len(merged.rows)) or make(merged, *rest)
+    )
+    replica, random, first = rig.keeper(), np.random.default_rng(1), START - 86400
+    # By minute, host and value. The level changes from minute to minute, so no one digest is typical.
+    values = random.lognormal(random.uniform(1, 4, (10, 1, 1)), 0.5, (10, 16, 300))
+    replica.post(
+        [
+            {"name": "m", "labels": {"host": host}, "values": row, "timestamp": first + 60 * minute}
+            for minute, rows in enumerate(values.tolist())
+            for host, row in enumerate(rows)
+        ]
+    ).raise_for_status()
+    if place == "segments":
+        replica.flush()
+    elif place == "blocks":
+        replica.compact_all()
+    hosts = 16 if match == "m" else 2
+    steps = np.sort(values[:, :hosts].reshape(2, -1))
+    chart = {"match": match, "from_": first, "to": first + 600, "step": "5m"}
+
+    results = replica.get(q=QS, x=20, **chart)["results"]
+    # Rows of 16 series for 5 minutes are too many to stay apart, but their rollups are not.
+    assert members == [20 if hosts == 2 else 10 if place == "blocks" else 2]
+    bins = replica.get("/v1/histogram", bins=8, scale="log", **chart)["results"]
+    means = replica.get("/v1/trimmed-mean", low=0.1, high=0.9, **chart)["results"]
+    for ordered, result, binned, mean in zip(steps, results, bins, means, strict=True):
+        size = len(ordered)
+        assert (result["series"], result["count"]) == (hosts, size)
+        assert (result["min"], result["max"]) == (ordered[0], ordered[-1])
+        assert result["sum"] == pytest.approx(math.fsum(ordered), rel=1e-14)
+        assert max(rank_error(ordered, float(q), x) for q, x in result["quantiles"].items()) < 0.002
+        assert result["cdf"]["20"] == pytest.approx((ordered <= 20).mean(), abs=0.002)
+        assert sum(binned["counts"]) == size
+        assert binned["counts"] == pytest.approx(np.histogram(ordered, binned["edges"])[0], abs=0.004 * size)
+        assert mean["trimmed_mean"] == pytest.approx(ordered[size // 10 : -size // 10].mean(), rel=0.002)
+
+    expression = f"histogram_quantile(0.9, sum(rate({match}[5m])))"
+    window = {"start": first + 300, "end": first + 600, "step": 300}
+    [line] = replica.get("/api/v1/query_range", query=expression, **window)["data"]["result"]
+    for ordered, (_, value) in zip(steps, line["values"], strict=True):
+        assert rank_error(ordered, 0.9, float(value)) < 0.002
