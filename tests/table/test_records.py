@@ -58,9 +58,19 @@ def test_a_unix_time_with_an_exponent_is_no_value(body):
 
 def test_records_within_a_document():
     body = json.dumps({"meta": {"rows": [1, 2]}, "data": {"rows": [{"t": [5, 6]}, 7, {"t": [8]}]}})
-    assert "records gives its path" in refusal(body)
+    assert "('meta.rows', 'data.rows'); records gives the path" in refusal(body)
     assert values(body, records="data.rows", column="t.0") == [5, 8]
     assert "no records at 'data.cols'" in refusal(body, records="data.cols")
+
+
+@pytest.mark.parametrize("count", [2, 30_000, 150_000], ids=["short", "long", "too long to hold"])
+@pytest.mark.parametrize("item", [{"ms": 1.5}, 1234.5], ids=["records", "numbers"])
+def test_a_number_beside_an_array_is_not_taken_for_the_samples(item, count):
+    body = json.dumps({"total": count, "run": {"results": [item] * count}})
+    assert "('run.results'); records gives the path" in refusal(body)
+    assert values(body, column="total") == [count]
+    if count == 2:
+        assert values(body, records="run.results") == [1.5 if isinstance(item, dict) else item] * 2
 
 
 def test_other_lines_are_counted():

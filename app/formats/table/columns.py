@@ -241,6 +241,13 @@ class Chooser:
             return values[0]
         ruled_out = [place for place in free if header.clues(place).is_id or header.clues(place).is_unix_time]
         named = [place for place in header.matches(options.name or "") if place in free]
+        if (paths := self._table.inner_arrays) and not named:
+            raise InvalidInput(
+                f"this is one JSON object, with arrays in it ({', '.join(map(shown, paths))}); "
+                f"{options.spell('records')} gives the path of the one with the samples, "
+                f"or {options.spell('column')} takes a single field",
+                code="ambiguous_column",
+            )
         # Plain numbers with no header are whatever the user says they are.
         if self._table.width == 1 and free and (named or not ruled_out or not header.cells):
             return 0

@@ -1,7 +1,7 @@
 """What every kind of file looks like to the reader."""
 
 import abc
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from app.formats.table.grid import Grid
@@ -69,6 +69,8 @@ class Table(abc.ABC):
     delimiter: str | None = None  # None if the file is no delimited text
     typed = True  # whether a program wrote the numbers, so that a point in one is a decimal point
     preset: Preset | None = None
+    # If the input is one JSON object, the paths of the arrays in it that may hold the samples.
+    inner_arrays: Sequence[str] = ()
     # What a row with no value is called, for the user.
     empty_row = "row"
 

@@ -1,5 +1,6 @@
 """Records in JSON: one a line, or the objects of an array."""
 
+import itertools
 import json
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +11,7 @@ from app.errors import InvalidParameter, shown
 from app.formats.json_stream import JsonStream, TooLong
 from app.formats.table.options import TableOptions
 from app.formats.table.sources.base import Numeral
-from app.formats.table.sources.records import Record, leaves
+from app.formats.table.sources.records import Record, arrays, leaves
 from app.formats.table.tally import Tally
 from app.formats.table.text import Text
 
@@ -18,6 +19,7 @@ from app.formats.table.text import Text
 _MOST_FIELDS = 1000
 _LONGEST_FIELD = 4096
 _DEEPEST = 16
+_UNREAD_ARRAY: list[object] = [{}]  # in place of an array, so that its path can still be offered
 _DECODER = msgspec.json.Decoder(float_hook=Numeral)
 # Slower, but it takes NaN, and bytes that aren't UTF-8.
 LENIENT = json.JSONDecoder(parse_float=Numeral)
@@ -52,7 +54,10 @@ def by_line(text: Text, tally: Tally) -> Iterator[Record]:
 
 
 def by_value(stream: JsonStream, path: str | None, options: TableOptions, tally: Tally) -> Iterator[Record]:
-    """The objects at the top or in arrays there; or those of the array at `path`, numbered from 1."""
+    """The objects at the top or in arrays there; or the objects or numbers of the array at `path`.
+
+    They are numbered from 1.
+    """
     number = 0
     while True:
         if stream.at_pause():
@@ -62,10 +67,11 @@ def by_value(stream: JsonStream, path: str | None, options: TableOptions, tally:
             break
         for _ in _places(stream, path):
             number += 1
-            is_object = stream.peek() == "{"
             record = _bounded(stream)
-            if is_object:
+            if isinstance(record, dict):
                 yield number, record
+            elif path and type(record) in (int, float, Numeral):
+                yield number, {"value": record}
             else:
                 tally.pass_over(number, str(record))
     if path and not number:
@@ -104,10 +110,12 @@ def _bounded(stream: JsonStream, depth: int = 0) -> Any:
         stream.take("[")
         for _ in stream.items("]"):
             _bounded(stream, depth + 1)
-        return []
+        return _UNREAD_ARRAY
     fields: dict[str, object] = {}
     for key in stream.members():
-        for path, value in leaves(_bounded(stream, depth + 1), key):
+        inner = _bounded(stream, depth + 1)
+        unread = ((path, _UNREAD_ARRAY) for path in arrays(inner, key))
+        for path, value in itertools.chain(leaves(inner, key), unread):
             if len(fields) < _MOST_FIELDS and len(path) + len(str(value)) <= _LONGEST_FIELD:
                 fields[path] = value
     return fields

@@ -9,7 +9,7 @@ from app.formats.table.grid import Grid
 from app.formats.table.layout import SAMPLE_ROWS
 from app.formats.table.options import TableOptions
 from app.formats.table.presets import Preset
-from app.formats.table.sources.base import Columns, Table, cell_of, sample_of
+from app.formats.table.sources.base import Columns, Numeral, Table, cell_of, sample_of
 from app.formats.table.tally import Tally
 from app.formats.table.text import CodePage
 
@@ -18,6 +18,7 @@ Record: TypeAlias = tuple[int, dict[str, Any]] | None
 
 # Only so much of the first records is searched for columns to offer. An option can name any other.
 _MOST_COLUMNS = 300
+_MOST_ARRAYS = 10
 _DEEPEST = 8
 _LONGEST_PATH = 200
 _SAMPLE_SIZE = 1 << 20
@@ -35,6 +36,15 @@ def leaves(value: object, path: str = "", depth: int = 0) -> Iterator[tuple[str,
             yield from leaves(inner, f"{path}.{key}" if path else key, depth + 1)
     elif not isinstance(value, list):
         yield path, value
+
+
+def arrays(value: object, path: str = "", depth: int = 0) -> Iterator[str]:
+    """The paths of the arrays that hold records or numbers."""
+    if isinstance(value, dict) and depth < _DEEPEST and len(path) <= _LONGEST_PATH:
+        for key, inner in value.items():
+            yield from arrays(inner, f"{path}.{key}" if path else key, depth + 1)
+    elif isinstance(value, list) and value and type(value[0]) in (dict, int, float, Numeral):
+        yield path
 
 
 def _field(value: object, path: str) -> object:
@@ -93,17 +103,18 @@ class Records(Table):
         self.sample = sample_of(
             [self._cell(_field(record, path)) for path in self._paths] for record in found
         )
+        if len(found) == 1 and self.sampled_all:
+            self.inner_arrays = list(itertools.islice(arrays(found[0]), _MOST_ARRAYS))
         self._unseen: set[str] = set()  # columns that were asked for, and that no record has had yet
 
     def _first_records(self) -> list[Record]:
         first, size = [], 0
         for record in self._records:
             first.append(record)
-            if (
-                record is None
-                or len(first) == SAMPLE_ROWS
-                or (size := size + _size(record[1])) > _SAMPLE_SIZE
-            ):
+            if record is None or len(first) == SAMPLE_ROWS:
+                return first
+            # However large the first is, a second is needed to tell a log from one document.
+            if (size := size + _size(record[1])) > _SAMPLE_SIZE and len(first) > 1:
                 return first
         self.sampled_all = True
         return first
@@ -156,10 +167,6 @@ class Records(Table):
     def _lacking(self) -> str:
         known = ", ".join(shown(path, 40) for path in self._paths[: min(self._known, 40)])
         return f"no record has {' or '.join(map(shown, sorted(self._unseen)))}; the first ones have {known}"
-
-    def hint(self, *, has_numbers: bool) -> str:
-        option = self.options.spell("records")
-        return f"if the records are in an array within, {option} gives its path" * (len(self.sample) == 1)
 
     def notes(self) -> list[str]:
         notes = [f"So far, {self._lacking()}."] if self._unseen else []
