@@ -102,3 +102,8 @@ def test_percentiles_as_headers():
     body = "route,50%,99%\n/a,12,80\n/b,20,90\n"
     assert "several columns may hold the values ('50%', '99%')" in refusal(body)
     assert samples(body, column="3", label_column=("1",))[0] == ('m{route="/a"}', 80, 1, None)
+
+
+def test_the_total_of_summaries_is_a_footer_wherever_its_word_stands():
+    assert values("p99,p50,name\n40,9,/a\n200,45,/b\n180,11,Aggregated\n", column="p99") == [40, 200]
+    assert values("ms,step\n40,connect\n200,mean\n") == [40, 200]

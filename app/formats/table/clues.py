@@ -56,6 +56,11 @@ def is_statistic(header: str) -> bool:
     return bool(_STATISTIC.search(_words(header)))
 
 
+def names_statistics(header: list[str]) -> bool:
+    """Whether several columns are statistics, as in a table of summaries."""
+    return sum(map(is_statistic, header[:1000])) > 1
+
+
 def is_extreme(header: str) -> bool:
     return bool(_EXTREME.search(_words(header)))
 

@@ -4,7 +4,7 @@ import re
 from unicodedata import normalize
 
 from app.errors import InvalidInput, InvalidParameter, shown
-from app.formats.table.clues import is_extreme, is_statistic
+from app.formats.table.clues import is_extreme, is_statistic, names_statistics
 from app.formats.table.dates import EARLIEST_UNIX
 from app.formats.table.header import Header
 from app.formats.table.numbers import reading
@@ -20,12 +20,11 @@ SUMMARIES = "holds summaries, not samples, and percentiles of those are not perc
 
 
 def holds_summaries(header: Header, value: int | None = None) -> bool:
-    statistics = sum(map(is_statistic, header.cells[:1000]))
-    if value is None or not header.name(value):
-        return statistics > 1
-    name = header.name(value)
-    return (
-        is_statistic(name) or is_extreme(name) or statistics > 1 or bool(header.matches("Percentage served"))
+    if names_statistics(header.cells):
+        return True
+    name = "" if value is None else header.name(value)
+    return bool(name) and (
+        is_statistic(name) or is_extreme(name) or bool(header.matches("Percentage served"))
     )
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from app.errors import InvalidInput, shown
 from app.formats.stream import Readable
+from app.formats.table.clues import names_statistics
 from app.formats.table.grid import Grid
 from app.formats.table.layout import find_layout, is_remark, pattern_hint
 from app.formats.table.numbers import has_only_number_characters, is_number
@@ -204,9 +205,12 @@ class Delimited(Table):
 
     def _summary_start(self) -> int:
         """A word such as `total` that labels other rows too is a label."""
+        # A table of summaries usually ends in a total, so there the word may follow the numbers too.
+        has_statistics = names_statistics(self.header or [])
         for index, (number, cells) in enumerate(self._held):
             # Locust's older versions write None before the word.
-            word = next((cell for cell in map(str.strip, cells) if cell not in ("", "None")), "")
+            words = (cell for cell in map(str.strip, cells) if cell not in ("", "None"))
+            word = next((word for word in words if not (has_statistics and is_number(word))), "")
             if number > self._layout.first_row and _SUMMARY.fullmatch(word.removesuffix(":")):
                 lines = (line for lines in self._recent for line in lines if word in line)
                 uses = sum(
