@@ -151,6 +151,12 @@ def test_few_lines_or_none_match():
         )
 
 
+def test_a_plus_that_a_url_turned_into_a_space():
+    assert "%2B" in refusal("took 12\n", pattern="took (?P<ms>[0-9] )")
+    assert "%2B" in notes("took 1 ms\ntook 12 ms\n", pattern=r"took (?P<ms>\d )")
+    assert "%2B" not in refusal("idle\n", pattern=r"took (?P<ms>\d+)")
+
+
 def test_a_long_log_keeps_its_row_numbers():
     rng = random.Random(1)
     numbers = [rng.randrange(1000) for _ in range(40_000)]

@@ -35,6 +35,8 @@ _SECONDS_PER_MB = 0.5
 _TOKEN = re.compile(
     r"\\Q.*?(?:\\E|$)|\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*+\]|(\((?!\?)|\(\?P?<([^>]+)>)", re.DOTALL
 )
+# A space where a + would make more sense. An unescaped + in a query string arrives as one.
+_LOST_PLUS = re.compile(r"(?:\]|\\[dswS]|\.) [ )]")
 
 
 @lru_cache(64)
@@ -141,7 +143,11 @@ class Matches(Table):
         problem = f"no line matches {option}"
         if self.preset:
             problem = f"no line is a sample as in {self.preset.title}, so describe the lines with {option}"
-        return InvalidInput(f"{problem}; the first is {shown(self._opening, 200)}")
+        return InvalidInput(f"{problem}; the first is {shown(self._opening, 200)}{self._plus_hint()}")
+
+    def _plus_hint(self) -> str:
+        is_likely = not (self.preset or self.options.as_flags) and _LOST_PLUS.search(self._pattern)
+        return "; in a URL, a + of the pattern must be written %2B" if is_likely else ""
 
     def _match(self, text: str, first: int, places: list[int], *, counted: bool) -> Grid:
         import pyarrow as pa
@@ -183,7 +189,7 @@ class Matches(Table):
             problem = f"Only {matched:,} of {matched + tally.other:,} lines match {what}"
         else:
             problem = f"Lines that don't match {what}: {tally.other:,}"
-        return [f"{problem}. The first that doesn't is {tally.first_other}."]
+        return [f"{problem}. The first that doesn't is {tally.first_other}{self._plus_hint()}."]
 
 
 def some_lines(lines: Iterator[str], size: int) -> list[str]:
