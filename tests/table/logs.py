@@ -140,11 +140,11 @@ LOGS = {
         ),
         BOTH,
     ),
-    "caddy 2.0 through journald": (
+    "caddy through journald": (
         "caddy",
         "Mar 02 11:00:00 web caddy[7]: 2026/03/02 10:00:00.717        INFO        http.log.access.log0    "
         '    handled request        {"request": {"method": "GET", "headers": {"Duration": ["9"]}}, '
-        '"latency": 0.057, "status": 200}\n',
+        '"duration": 0.057, "status": 200}\n',
         BOTH[:1],
     ),
     "caddy through docker": (

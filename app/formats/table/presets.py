@@ -237,9 +237,8 @@ PRESETS = (
         source="pattern",
         signs=(r"\shttp\.log\.access",),
         # Docker and journald put a prefix before each line, and the latter turns tabs into spaces.
-        # Caddy 2.0 calls the duration latency.
         pattern=r"(?:^|\s)(?P<ts>\d\S*(?: \d\d:[\d:.]+| [-+]\d{4})?)\s+\S+\s+\S*http\.log\.access"
-        r'(?:.*?"method": "(?P<method>[^"]*)")?.*?"(?:duration|latency)": "?(?P<duration>[^,"}\[]+)"?'
+        r'(?:.*?"method": "(?P<method>[^"]*)")?.*?"duration": "?(?P<duration>[^,"}\[]+)"?'
         r'(?:, "size": (?P<size>\d+))?(?:, "status": (?P<status>\d+))?',
         labels=_HTTP,
         only=None,
