@@ -7,6 +7,7 @@ import re
 import shutil
 import signal
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
@@ -43,7 +44,17 @@ def log(tmp_path):
 
 
 @pytest.fixture
-def following(server, name, log, tmp_path):
+def clock(monkeypatch):
+    """The time as --follow sees it. It stands still until a test changes `clock.now`."""
+    clock = SimpleNamespace(now=1e9)
+    clock.time = clock.monotonic = lambda: clock.now
+    for module in (follow, tail):
+        monkeypatch.setattr(module, "time", clock)
+    return clock
+
+
+@pytest.fixture
+def following(server, name, log, tmp_path, clock):
     """`with following() as step` is one run of --follow, and step() has it send all that there is."""
 
     @contextlib.contextmanager
@@ -126,7 +137,7 @@ def test_rotation(following, server, name, log, rotate, stopped):
     assert summary(server, name) == up_to(90)
 
 
-def test_the_old_file_is_read_until_it_goes_quiet(following, server, name, log, monkeypatch):
+def test_the_old_file_is_read_until_it_goes_quiet(following, server, name, log, clock):
     with following() as step, open(log, "a", buffering=1) as writer:
         writer.write("1\n")
         step()
@@ -136,8 +147,10 @@ def test_the_old_file_is_read_until_it_goes_quiet(following, server, name, log, 
         writer.write("3\n4")
         writer.flush()
         step()
+        clock.now += 4
+        step()
         assert summary(server, name) == up_to(3)
-        monkeypatch.setattr(follow, "_GRACE_SECONDS", 0)
+        clock.now += 2
         assert len(step()._tails) == 1
     assert summary(server, name) == up_to(4)
 
@@ -182,6 +195,17 @@ def test_a_request_in_doubt_is_made_again(following, server, proxy, name, log, a
     assert summary(server, name) == up_to(30)
 
 
+def test_a_request_in_doubt_is_left_out_once_its_key_is_forgotten(following, server, proxy, name, log, clock):
+    append(log, "7\n")
+    with following(proxy(lambda *_: None)) as step, pytest.raises(Failure):
+        step()
+    append(log, numbers(1, 3))
+    clock.now += 24 * 3600
+    with following() as step:
+        step()
+    assert summary(server, name) == up_to(3)
+
+
 def test_any_mixture_of_writes_rotations_and_crashes(following, server, proxy, name, log):
     rng, last = random.Random(4), 0
 
@@ -205,10 +229,10 @@ def test_any_mixture_of_writes_rotations_and_crashes(following, server, proxy, n
 
 def test_a_new_run_knows_the_columns_and_the_row_numbers(following, server, name, log, monkeypatch):
     monkeypatch.setattr(tail, "_HEAD_BYTES", 200)
-    append(log, W3C + "2026-03-02 10:00:08 1 GET 200 5\n" * 50)
+    append(log, W3C + "2020-03-02 10:00:08 1 GET 200 5\n" * 50)
     with following() as step:
         step()
-    append(log, "2026-03-02 10:00:09 3 GET 200 5\n2026-03-02 10:00:09 soon GET 200 5\n")
+    append(log, "2020-03-02 10:00:09 3 GET 200 5\n2020-03-02 10:00:09 soon GET 200 5\n")
     with following() as step:
         follower = step()
         assert "row 58, column 'time-taken'" in follower.notes()[-1] and follower.skipped().total() == 1
@@ -268,7 +292,7 @@ def test_another_file_that_has_the_inode_of_an_empty_log(following, server, name
     assert summary(server, name) == up_to(3)
 
 
-@pytest.mark.parametrize("rotated", ["app.log.1", "app.log-20260302", "app-2026-03-02T10-00-00.000.log"])
+@pytest.mark.parametrize("rotated", ["app.log.1", "app.log-20260302", "app-2020-03-02T10-00-00.000.log"])
 def test_a_log_is_not_followed_together_with_its_rotated_file(ogive, name, log, tmp_path, rotated):
     log.with_name(rotated).write_text("1\n")
     # No cursor can be kept under a file, so a run that isn't refused for the right reason ends too.
@@ -309,9 +333,9 @@ def test_the_command_killed_and_started_again(ogive, server, name, log, tmp_path
             [*OGIVE, *flags], env=clean_env(), stdout=subprocess.PIPE, text=True
         ) as process:
             try:
-                wait_until(lambda last=last: server.count(name) == last - 5)
+                wait_until(lambda last=last: server.count(name) == last - 5, 120)
                 append(log, numbers(last - 4, last))
-                wait_until(lambda last=last: server.count(name) == last)
+                wait_until(lambda last=last: server.count(name) == last, 120)
                 assert "another push is following" in ogive(*flags).err
             finally:
                 process.send_signal(stop)

@@ -139,7 +139,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path, form):
         finally:
             tracemalloc.stop()
 
-    assert peak(150_000) < 1.3 * peak(60_000)
+    assert peak(60_000) * 1.3 > peak(150_000)
 
 
 def test_damaged_json_is_refused_cleanly(tmp_path):

@@ -24,7 +24,7 @@ from tests.cli.test_push import summary
 from tests.table.logs import LOGS, T
 from tests.table.test_fuzz import mutated
 
-WHEN = datetime.datetime(2026, 3, 2, 10)
+WHEN = datetime.datetime(2020, 3, 2, 10)
 
 
 @pytest.fixture
@@ -120,7 +120,7 @@ def test_a_dry_run_shows_what_would_be_stored_with_no_server(ogive):
     flags = ["push", "--dry-run", "--url", "http://127.0.0.1:1", "--name", "m"]
     assert ogive(*flags, "--time-column", "t", "--label-column", "host", stdin=table).out.splitlines() == [
         "Would store 20 values in m; skipped 1 empty cell.",
-        "Series: 3. Times: 2026-03-02T10:00:01Z to 2026-03-02T10:00:20Z.",
+        "Series: 3. Times: 2020-03-02T10:00:01Z to 2020-03-02T10:00:20Z.",
         "name  count  min  p50  p90  p95  p99  p99.9  max",
         "m        20    1   10   18   19   20     20   20",
     ]

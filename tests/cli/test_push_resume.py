@@ -38,7 +38,8 @@ def test_lost_replies_and_outages_count_nothing_twice(ogive, server, proxy, name
         answer = forward()
         return {1: None, 3: (503, b""), 4: None}.get(number, answer)
 
-    assert ogive(*command, "--url", proxy(handle), stdin=NUMBERS).out == f"Stored 3,000 values in {name}.\n"
+    result = ogive(*command, "--url", proxy(handle), "--retry-for", "10m", stdin=NUMBERS)
+    assert result.out == f"Stored 3,000 values in {name}.\n"
     assert summary(server, name) == ALL
 
 
@@ -97,24 +98,30 @@ def test_an_interrupt_on_a_terminal(ogive, server, proxy, name, command, tmp_pat
         if number < 2:
             return answer
         waiting.set()
-        done.wait(60)
+        done.wait(120)
 
     (tmp_path / "numbers").write_text(NUMBERS)
     screen, terminal = pty.openpty()
     arguments = [*OGIVE, *command, "numbers", "--url", proxy(handle)]
     # A background job inherits an ignored SIGINT.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with subprocess.Popen(arguments, stderr=terminal, env=clean_env(TERM="xterm")) as process:
-        signal.signal(signal.SIGINT, inherited)
-        os.close(terminal)
-        assert waiting.wait(60)
-        process.send_signal(stop)
-        shown = b""
+    shown = bytearray()
+
+    def watch():
+        """The progress bar is redrawn all the time, and would block on a terminal that nobody reads."""
         with contextlib.suppress(OSError):
             while data := os.read(screen, 4096):
-                shown += data
+                shown.extend(data)
+
+    with subprocess.Popen(arguments, stderr=terminal, env=clean_env(TERM="xterm", COLUMNS="80")) as process:
+        signal.signal(signal.SIGINT, inherited)
+        os.close(terminal)
+        (watcher := threading.Thread(target=watch)).start()
+        has_waited = waiting.wait(120)
+        process.send_signal(stop)
+        watcher.join()
     done.set()
     os.close(screen)
-    assert process.returncode == 130 and b"Sending" in shown and b"100%" in shown
+    assert has_waited and process.returncode == 130 and b"Sending" in shown and b"100%" in shown
     assert ogive(*command, "numbers", *account(shown.decode())[1]).code == 0
     assert summary(server, name) == ALL

@@ -1,10 +1,11 @@
-"""Small files in the shapes that each tool writes. Their requests are just after 2026-03-02T10:00Z."""
+"""Small files in the shapes that each tool writes. Their requests are just after 2020-03-02T10:00Z."""
 
 import json
 
 from tests.table.support import utc
 
-T = int(utc(2026, 3, 2, 10))
+# Older than every default tier, so that a real server treats them alike whatever today's date is.
+T = int(utc(2020, 3, 2, 10))
 
 
 def lines(*records):
@@ -15,7 +16,7 @@ def access(*tails, agent=' "-" "curl \\"x\\" 8.125"'):
     """Two requests in an access log, with these ends."""
     requests = ['00 +0530] "GET /a?q=1.5 HTTP/1.1" 200 512', '07 +0530] "POST /b HTTP/2.0" 502 -']
     return "".join(
-        f"203.0.113.9 - - [02/Mar/2026:15:30:{request}{agent}{tail}\n"
+        f"203.0.113.9 - - [02/Mar/2020:15:30:{request}{agent}{tail}\n"
         for request, tail in zip(requests, tails, strict=True)
     )
 
@@ -26,16 +27,16 @@ W3C = """\
 #Software: Microsoft Internet Information Services 10.0
 #Version: 1.0
 #Fields: date time c-ip cs-method cs-uri-stem sc-status time-taken
-2026-03-02 10:00:00 203.0.113.9 GET /a 200 57
+2020-03-02 10:00:00 203.0.113.9 GET /a 200 57
 #Fields: date time time-taken cs-method sc-status sc-bytes
-2026-03-02 10:00:07 1250 POST 502 9000
+2020-03-02 10:00:07 1250 POST 502 9000
 """
 ALB = (
-    "{} 2026-03-02T10:00:0{}.186641Z app/shop/50dc 203.0.113.9:2817 {} 34 366 "
+    "{} 2020-03-02T10:00:0{}.186641Z app/shop/50dc 203.0.113.9:2817 {} 34 366 "
     '"{} https://example.com:443/a HTTP/1.1" "curl/8" - - arn:aws:x "Root=1-58" "-" "-" 0\n'
 )
 HAPROXY = (
-    "Mar  2 10:00:09 lb haproxy[7]: 203.0.113.9:3317 [02/Mar/2026:10:00:0{}.655] www~ shop/web1 {} 2750 - - "
+    "Mar  2 10:00:09 lb haproxy[7]: 203.0.113.9:3317 [02/Mar/2020:10:00:0{}.655] www~ shop/web1 {} 2750 - - "
     '---- 1/1/1/1/0 0/0 {{example.com}} "{} /a HTTP/1.1"\n'
 )
 TRANSACTION = "Number of samples in transaction : 2, number of failing samples : 0"
@@ -72,13 +73,13 @@ def caddy(second, method, status, duration, logger="http.log.access.log0"):
 
 
 def k6(metric, second, value, **tags):
-    data = {"time": f"2026-03-02T11:00:0{second}.714081123+01:00", "value": value, "tags": tags}
+    data = {"time": f"2020-03-02T11:00:0{second}.714081123+01:00", "value": value, "tags": tags}
     return {"metric": metric, "type": "Point", "data": data}
 
 
 def har(second, method, status, time):
     return {
-        "startedDateTime": f"2026-03-02T10:00:0{second}.123Z",
+        "startedDateTime": f"2020-03-02T10:00:0{second}.123Z",
         "time": time,
         "request": {"method": method, "url": "https://example.com/a", "headers": [{"name": "a"}]},
         "response": {"status": status, "content": {"text": "hi"}},
@@ -111,7 +112,7 @@ LOGS = {
         "nginx",
         lines(
             *(
-                {"time_iso8601": f"2026-03-02T10:00:0{second}+00:00", "remote_addr": "203.0.113.9"}
+                {"time_iso8601": f"2020-03-02T10:00:0{second}+00:00", "remote_addr": "203.0.113.9"}
                 | {"request_method": method, "status": status, "request_time": took}
                 for second, method, status, took in [(0, "GET", "200", "0.057"), (7, "POST", "502", "1.250")]
             )
@@ -134,7 +135,7 @@ LOGS = {
     "caddy console": (
         "caddy",
         "".join(
-            f"2026/03/02 10:00:0{second}.717\t\x1b[34mINFO\x1b[0m\thttp.log.access\thandled request\t"
+            f"2020/03/02 10:00:0{second}.717\t\x1b[34mINFO\x1b[0m\thttp.log.access\thandled request\t"
             f'{{"request": {{"method": "{method}"}}, "duration": {took}, "size": 2, "status": {status}}}\n'
             for second, method, status, took in [(0, "GET", 200, 0.057), (7, "POST", 502, 1.25)]
         ),
@@ -142,7 +143,7 @@ LOGS = {
     ),
     "caddy through journald": (
         "caddy",
-        "Mar 02 11:00:00 web caddy[7]: 2026/03/02 10:00:00.717        INFO        http.log.access.log0    "
+        "Mar 02 11:00:00 web caddy[7]: 2020/03/02 10:00:00.717        INFO        http.log.access.log0    "
         '    handled request        {"request": {"method": "GET", "headers": {"Duration": ["9"]}}, '
         '"duration": 0.057, "status": 200}\n',
         BOTH[:1],
@@ -155,7 +156,7 @@ LOGS = {
     ),
     "classic elb for tcp": (
         "alb",
-        '2026-03-02T10:00:00.758784Z shop 203.0.113.9:5160 10.0.0.1:80 0.01 0.057 0.01 - - 7 343 "- - - "\n',
+        '2020-03-02T10:00:00.758784Z shop 203.0.113.9:5160 10.0.0.1:80 0.01 0.057 0.01 - - 7 343 "- - - "\n',
         [("", 57, T)],
     ),
     "alb": (
@@ -174,14 +175,14 @@ LOGS = {
     ),
     "haproxy tcp": (
         "haproxy",
-        "203.0.113.9:3317 [02/Mar/2026:10:00:00.443] db db/one 0/2/57 212 -- 0/0/0/0/3 0/0\n",
+        "203.0.113.9:3317 [02/Mar/2020:10:00:00.443] db db/one 0/2/57 212 -- 0/0/0/0/3 0/0\n",
         [('{backend="db"}', 57, T)],
     ),
     "iis": ("w3c", W3C, BOTH),
     "cloudfront": (
         "w3c",
         "#Version: 1.0\n#Fields: date time x-edge-location cs-method sc-status time-taken\n"
-        "2026-03-02\t10:00:00\tLAX1\tGET\t200\t0.057\n2026-03-02\t10:00:07\tLAX1\tPOST\t502\t1.250\n",
+        "2020-03-02\t10:00:00\tLAX1\tGET\t200\t0.057\n2020-03-02\t10:00:07\tLAX1\tPOST\t502\t1.250\n",
         BOTH,
     ),
     "har": ("har", json.dumps(HAR), BOTH),
@@ -234,7 +235,7 @@ LOGS = {
     ),
     "ab": (
         "ab",
-        f"starttime\tseconds\tctime\tdtime\tttime\twait\nMon Mar 02 11:00:00 2026\t{T}\t7\t50\t57\t40\n",
+        f"starttime\tseconds\tctime\tdtime\tttime\twait\nMon Mar 02 11:00:00 2020\t{T}\t7\t50\t57\t40\n",
         [("", 57, T)],
     ),
     "hey": (
@@ -246,7 +247,7 @@ LOGS = {
     "vegeta json": (
         "vegeta",
         lines(
-            {"attack": "", "seq": 0, "code": 200, "timestamp": "2026-03-02T10:00:00.123456789Z"}
+            {"attack": "", "seq": 0, "code": 200, "timestamp": "2020-03-02T10:00:00.123456789Z"}
             | {"latency": 57_000_000, "bytes_in": 2, "method": "GET", "url": "https://example.com/a"}
         ),
         BOTH[:1],

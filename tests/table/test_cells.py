@@ -85,19 +85,19 @@ def test_other_words_and_numbers_for_no_value():
 @pytest.mark.parametrize(
     ("body", "column"),
     [
-        ("date,time,ms\n2026-03-02,10:00:07,1\n", "date+time"),
-        ("date,time,ms\n2026-03-02,10:00:07,1\n", "date time"),
-        ("date,time,ms\n2026-03-02,10:00:07,1\n", "date"),
-        ("date,time,ms\n2026-03-02,10:00:07,1\n", "time"),
-        ("clock,ms,day\n10:00:07 AM,1,2 March 2026\n", "day+clock"),
-        ("d,t,zone,ms\n02.03.2026,11:00:07,+01:00,1\n", "d+t+zone"),
-        ("d,time,zone,ms\n02.03.2026,11:00:07,+0100,1\n", "d"),
-        ("when,tz,ms\n2026-03-02 05:00:07,-0500,1\n", "when"),
-        ("time,ms,date\n10:00:07,1,2026-03-02\n", "date"),
-        ("date,time,zone,ms\n2 March 2026,7:00:07 PM,Asia/Tokyo,1\n", "date"),
-        ("when,timezone,ms\n2026-03-02 05:00:07,America/New_York,1\n", "when"),
-        ("when,ms\n2026-03-02T11:00:07+01:00[Europe/Paris],1\n", "when"),
-        ("d,t,zone,ms\n2026-03-02,10:00:07,-,1\n", "d+t+zone"),
+        ("date,time,ms\n2020-03-02,10:00:07,1\n", "date+time"),
+        ("date,time,ms\n2020-03-02,10:00:07,1\n", "date time"),
+        ("date,time,ms\n2020-03-02,10:00:07,1\n", "date"),
+        ("date,time,ms\n2020-03-02,10:00:07,1\n", "time"),
+        ("clock,ms,day\n10:00:07 AM,1,2 March 2020\n", "day+clock"),
+        ("d,t,zone,ms\n02.03.2020,11:00:07,+01:00,1\n", "d+t+zone"),
+        ("d,time,zone,ms\n02.03.2020,11:00:07,+0100,1\n", "d"),
+        ("when,tz,ms\n2020-03-02 05:00:07,-0500,1\n", "when"),
+        ("time,ms,date\n10:00:07,1,2020-03-02\n", "date"),
+        ("date,time,zone,ms\n2 March 2020,7:00:07 PM,Asia/Tokyo,1\n", "date"),
+        ("when,timezone,ms\n2020-03-02 05:00:07,America/New_York,1\n", "when"),
+        ("when,ms\n2020-03-02T11:00:07+01:00[Europe/Paris],1\n", "when"),
+        ("d,t,zone,ms\n2020-03-02,10:00:07,-,1\n", "d+t+zone"),
     ],
 )
 def test_times_in_several_columns(body, column):
@@ -128,24 +128,24 @@ def test_local_times_across_days_and_a_clock_change(zone):
 
 
 def test_a_duration_beside_a_date_is_not_its_time_of_day():
-    body = "date,wait,ms\n2026-03-02,10:00:00,1\n"
+    body = "date,wait,ms\n2020-03-02,10:00:00,1\n"
     assert samples(body, time_column="date", column="ms")[0][3] == T - 36_000
 
 
 def test_times_of_day_that_go_unused():
     body = "time,ms\n10:00:07,1\n"
     assert "time_column=time with its day, as in start=" in notes(body)
-    assert samples(body, time_column="time", start="2026-03-02") == [("m", 1, 1, T + 7)]
+    assert samples(body, time_column="time", start="2020-03-02") == [("m", 1, 1, T + 7)]
 
 
 def test_an_unknown_zone_is_refused():
-    assert "no known zone" in refusal("at,ms\n2026-03-02 10:00 Asia/Atlantis,1\n", time_column="at")
+    assert "no known zone" in refusal("at,ms\n2020-03-02 10:00 Asia/Atlantis,1\n", time_column="at")
 
 
 def test_times_since_a_start():
     body, options = "t,ms\n7.5,1\n2m,2\n00:01:00,3\n", {"time_column": "t", "column": "ms"}
     assert "start=" in refusal(body, **options)
-    for start in ("2026-03-02T10:00:00Z", str(T), "2026-03-02T11:00:00 01:00"):
+    for start in ("2020-03-02T10:00:00Z", str(T), "2020-03-02T11:00:00 01:00"):
         assert [sample[3] - T for sample in samples(body, start=start, **options)] == [7, 120, 60]
     assert samples("t,ms\n7500,1\n", start=str(T), time_unit="ms", **options)[0][3] == T + 7
     assert "start: needs time_column" in refusal(body, start=str(T), column="ms")
@@ -157,7 +157,7 @@ def test_the_time_from_one_column_to_another():
     assert "column=done-begun takes the time" in refusal(body)
     assert values(body, column="done-begun") == [25, 1000]
     assert "the later column goes first" in refusal(body, column="begun-done")
-    assert values("a,b\n2026-03-02T10:00:00.25Z,2026-03-02T11:00:01+01:00\n", column="b-a", unit="s") == [
+    assert values("a,b\n2020-03-02T10:00:00.25Z,2020-03-02T11:00:01+01:00\n", column="b-a", unit="s") == [
         0.75
     ]
 

@@ -63,7 +63,7 @@ def test_a_log_cut_at_its_spaces_keeps_its_zone_and_its_sentinels():
 def test_a_run_that_counts_from_its_start():
     text = LOGS["hey"][1]
     assert "'offset' counts from the start" in notes(text)
-    assert samples(text, start="2026-03-02T10:00:00Z")[0][3] == T + 7
+    assert samples(text, start="2020-03-02T10:00:00Z")[0][3] == T + 7
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_other_timings_of_cloudfront_are_in_seconds_too():
 def test_what_clients_send_makes_no_new_series():
     junk = ["\\x16\\x03\\x01", "SSTP_DUPLEX_POST /a HTTP/1.1", "ABC /", "", "-"]
     text = "".join(
-        f'::1 - - [02/Mar/2026:10:00:00 +0000] "{request}" 400 0 "-" "-" 0.001\n' for request in junk
+        f'::1 - - [02/Mar/2020:10:00:00 +0000] "{request}" 400 0 "-" "-" 0.001\n' for request in junk
     )
     assert [sample[0] for sample in samples(text)] == [
         *['m{method="other",status="400"}'] * 2,

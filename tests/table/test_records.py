@@ -2,6 +2,7 @@
 
 import json
 import random
+from types import SimpleNamespace
 
 import pytest
 
@@ -26,6 +27,12 @@ DOCUMENTS = {
     "indented objects": "\n".join(json.dumps(record, indent=1) for record in RECORDS),
     "an array with one a line": "[\n" + ",\n".join(map(json.dumps, RECORDS)) + "\n]",
 }
+
+
+@pytest.fixture(autouse=True)
+def free_matching(monkeypatch):
+    """A pattern's budget of CPU time must not depend on the machine."""
+    monkeypatch.setattr(pattern, "time", SimpleNamespace(thread_time=lambda: 0.0))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -63,10 +70,12 @@ def test_records_within_a_document():
     assert "no records at 'data.cols'" in refusal(body, records="data.cols")
 
 
-@pytest.mark.parametrize("count", [2, 30_000, 150_000], ids=["short", "long", "too long to hold"])
+@pytest.mark.parametrize(
+    ("count", "indent"), [(2, None), (22_000, None), (1000, 400)], ids=["short", "long", "too long to hold"]
+)
 @pytest.mark.parametrize("item", [{"ms": 1.5}, 1234.5], ids=["records", "numbers"])
-def test_a_number_beside_an_array_is_not_taken_for_the_samples(item, count):
-    body = json.dumps({"total": count, "run": {"results": [item] * count}})
+def test_a_number_beside_an_array_is_not_taken_for_the_samples(item, count, indent):
+    body = json.dumps({"total": count, "run": {"results": [item] * count}}, indent=indent)
     assert "('run.results'); records gives the path" in refusal(body)
     assert values(body, column="total") == [count]
     if count == 2:
@@ -123,10 +132,10 @@ def test_a_decimal_comma_is_for_text_only():
 
 
 LOG = """\
-2026-03-02 10:00:00 INFO (worker) GET /café took 12.5ms
-2026-03-02 10:00:01 WARN cache is cold
+2020-03-02 10:00:00 INFO (worker) GET /café took 12.5ms
+2020-03-02 10:00:01 WARN cache is cold
 
-2026-03-02 10:00:02 INFO (worker) PUT /pay took 1.2s
+2020-03-02 10:00:02 INFO (worker) PUT /pay took 1.2s
 """
 TOOK = r"^(?P<at>\S+ \S+) [A-Z(]+ \((\w+)\) (GET|PUT) (?<route>\S+) took (?P<took>\S+)$"
 
@@ -146,7 +155,7 @@ def test_named_groups_are_columns(encoding):
 def test_few_lines_or_none_match():
     assert "Only 1 of 3 lines match" in notes(LOG, pattern=r"took (?P<ms>[\d.]+)ms")
     for expression in (r"in (?P<ms>\d+)", r"in (?P<ms>\d+) (?P<host>\w+)"):
-        assert "no line matches pattern; the first is '2026-03-02 10:00:00 I" in refusal(
+        assert "no line matches pattern; the first is '2020-03-02 10:00:00 I" in refusal(
             LOG, pattern=expression
         )
 

@@ -59,10 +59,10 @@ def test_times_of_day_are_no_durations():
 @pytest.mark.parametrize(
     ("body", "option"),
     [
-        ("time,route,took\n2026-03-02T10:00:00Z,/a,12\n", "time"),
+        ("time,route,took\n2020-03-02T10:00:00Z,/a,12\n", "time"),
         (f"took,ts\n12,{T}\n", "ts"),
-        ("date,time,took\n2026-03-02,10:00:00,12\n", "date+time"),
-        ("2026-03-02 10:00:00,12\n", "1"),
+        ("date,time,took\n2020-03-02,10:00:00,12\n", "date+time"),
+        ("2020-03-02 10:00:00,12\n", "1"),
         (f'{{"log": {{"at": {T}000}}, "took": 12}}', "log.at"),
     ],
 )
