@@ -1,11 +1,9 @@
 """The flags of `ogive push`, and the order of its work."""
 
 import contextlib
-import itertools
 import math
 import signal
 import sys
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,6 +12,7 @@ import typer
 
 from app.cli.client import DEFAULT_URL, CaFile, Client, Token, Url, duration, typed
 from app.cli.exits import Exit, Failure
+from app.cli.push.follow import follow_files
 from app.cli.push.inputs import Inputs, Spool
 from app.cli.push.pipe import Pause
 from app.cli.push.preview import Preview
@@ -127,7 +126,7 @@ def push(
             raise Failure(
                 Exit.USAGE, "--follow: takes files and no pipes, and keeps its place without --resume"
             )
-        _follow(paths, options, client, report, key, state_dir, patience, batch_bytes)
+        follow_files(paths, options, client, report, key, state_dir, patience, batch_bytes)
         return
 
     preview = Preview() if dry_run else None
@@ -167,51 +166,6 @@ def _with_notes(batches: Iterator[Piece | Pause], inputs: Inputs, report: Report
         if isinstance(batch, Pause):
             report.note(inputs.notes())
         yield batch
-
-
-def _follow(
-    paths: list[str],
-    options: TableOptions,
-    client: Client,
-    report: Report,
-    key: str | None,
-    folder: Path | None,
-    patience: float,
-    batch_bytes: int,
-) -> None:
-    from platformdirs import user_state_path
-
-    from app.cli.push.cursors import CursorFile
-    from app.cli.push.follow import Follower, Sender, follow
-    from app.cli.push.rotation import is_rotated
-
-    for path, log in itertools.permutations(paths, 2):
-        if is_rotated(path, log):
-            raise Failure(
-                Exit.USAGE,
-                f"--follow: {path} looks like {log} after a rotation, so lines would count twice; "
-                f"follow {log} alone, and push older files without --follow",
-            )
-    # What says where the values go. Flags that say how to read them may change between runs.
-    destination = client.url, options.name, options.name_column, sorted(options.label), sorted(options.where)
-    sender, followers = Sender(client, patience, report), []
-    with contextlib.ExitStack() as stack:
-        for path in paths:
-            cursors = CursorFile(
-                folder or user_state_path("ogive") / "follow", path, key or ascii(destination)
-            )
-            stack.callback(cursors.close)
-            followers.append(Follower(path, options, cursors, sender, batch_bytes))
-            stack.callback(followers[-1].close)
-        try:
-            follow(followers, report)
-        except Failure as failure:
-            failure.advice.append("The same command goes on from here, and counts nothing twice.")
-            raise
-        except KeyboardInterrupt:
-            report.note((note for follower in followers for note in follower.notes()), last=True)
-            skipped = sum((follower.skipped() for follower in followers), Counter[str]())
-            report.summary("Stored", sender.values, options.name, 0, skipped)
 
 
 def _table_options(flags: dict[str, Any], following: bool) -> TableOptions:

@@ -5,18 +5,22 @@ crash makes the same request with the same key, and the server stores it at most
 """
 
 import contextlib
+import itertools
 import os
 import time
 from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 from typing import NoReturn
+
+from platformdirs import user_state_path
 
 from app.cli.client import Client, Refused, Unreachable
 from app.cli.exits import Exit, Failure
 from app.cli.output import say
 from app.cli.push.cursors import Cursor, CursorFile, fingerprint
 from app.cli.push.report import Report
-from app.cli.push.rotation import candidates
+from app.cli.push.rotation import candidates, is_rotated
 from app.cli.push.source import Piece, unreadable
 from app.cli.push.tail import Tail
 from app.formats.table import TableOptions
@@ -213,8 +217,47 @@ class Follower:
         self._cursors.save([tail.cursor for tail in self._tails] + self._lost)
 
 
-def follow(followers: list[Follower], report: Report) -> NoReturn:
+def follow_files(
+    paths: list[str],
+    options: TableOptions,
+    client: Client,
+    report: Report,
+    key: str | None,
+    folder: Path | None,
+    patience: float,
+    batch_bytes: int,
+) -> None:
     """Until it is interrupted, or raises Failure."""
+    for path, log in itertools.permutations(paths, 2):
+        if is_rotated(path, log):
+            raise Failure(
+                Exit.USAGE,
+                f"--follow: {path} looks like {log} after a rotation, so lines would count twice; "
+                f"follow {log} alone, and push older files without --follow",
+            )
+    # What says where the values go. Flags that say how to read them may change between runs.
+    destination = client.url, options.name, options.name_column, sorted(options.label), sorted(options.where)
+    sender, followers = Sender(client, patience, report), []
+    with contextlib.ExitStack() as stack:
+        for path in paths:
+            cursors = CursorFile(
+                folder or user_state_path("ogive") / "follow", path, key or ascii(destination)
+            )
+            stack.callback(cursors.close)
+            followers.append(Follower(path, options, cursors, sender, batch_bytes))
+            stack.callback(followers[-1].close)
+        try:
+            _poll(followers, report)
+        except Failure as failure:
+            failure.advice.append("The same command goes on from here, and counts nothing twice.")
+            raise
+        except KeyboardInterrupt:
+            report.note((note for follower in followers for note in follower.notes()), last=True)
+            skipped = sum((follower.skipped() for follower in followers), Counter[str]())
+            report.summary("Stored", sender.values, options.name, 0, skipped)
+
+
+def _poll(followers: list[Follower], report: Report) -> NoReturn:
     while True:
         has_more = [follower.step() for follower in followers]
         report.note(note for follower in followers for note in follower.notes())

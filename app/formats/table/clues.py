@@ -3,11 +3,11 @@
 import re
 
 from app.formats.table.cells import is_missing
+from app.formats.table.code_page import folded, legible
 from app.formats.table.dates import ZONE_NAME
 from app.formats.table.durations import is_duration
-from app.formats.table.layout import Kind, kind_of
+from app.formats.table.lines import Kind, kind_of
 from app.formats.table.numbers import reading, tidy
-from app.formats.table.text import folded, legible
 
 # These are matched against a header's words, in lower case with one space between them.
 _MEASURE = re.compile(

@@ -5,13 +5,13 @@ from unicodedata import normalize
 
 from app.errors import InvalidInput, InvalidParameter, shown
 from app.formats.table.clues import is_extreme, is_statistic, names_statistics
+from app.formats.table.code_page import folded
 from app.formats.table.dates import EARLIEST_UNIX
 from app.formats.table.header import Header
 from app.formats.table.numbers import reading
 from app.formats.table.presets import PRESETS, Preset
 from app.formats.table.sources.base import Columns, Table
 from app.formats.table.sources.delimited import Delimited
-from app.formats.table.text import folded
 
 MOST_COLUMNS_SEARCHED = 300  # for times that no option names
 _K6_LATENCY = "http_req_duration"

@@ -4,8 +4,8 @@ import re
 
 from app.errors import InvalidParameter, shown
 from app.formats.table.clues import Clues
+from app.formats.table.code_page import folded, legible
 from app.formats.table.sources.base import Table
-from app.formats.table.text import folded, legible
 
 _MOST_LISTED = 40
 _MOST_UNDECODED = 100

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from app.errors import shown
 from app.formats.table.cells import Ambiguous, Evidence, is_missing, parse_each
+from app.formats.table.code_page import legible
 from app.formats.table.options import TableOptions
-from app.formats.table.text import legible
 
 _LONGEST_NUMBER = 400
 _MARK_NAMES = {".": "point", ",": "comma"}

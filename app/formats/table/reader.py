@@ -12,6 +12,7 @@ from app.errors import InvalidInput, OgiveError, shown
 from app.formats.batch import Batch
 from app.formats.table.block import Block
 from app.formats.table.cells import Ambiguous, BadCell, is_missing, parse_each
+from app.formats.table.code_page import legible
 from app.formats.table.columns import Chooser, holds_summaries
 from app.formats.table.dates import Dates
 from app.formats.table.durations import converted
@@ -23,7 +24,6 @@ from app.formats.table.numbers import Numbers, is_number
 from app.formats.table.presets import TRANSACTION, guarded
 from app.formats.table.sources.base import Table
 from app.formats.table.sources.delimited import Delimited
-from app.formats.table.text import legible
 from app.formats.table.values import Values
 from app.series.identity import series_key
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from app.errors import OgiveError, shown
+from app.formats.table.code_page import legible
 from app.formats.table.options import TableOptions
-from app.formats.table.text import legible
 
 
 @dataclass(slots=True)

@@ -4,12 +4,12 @@ import abc
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+from app.formats.table.code_page import CodePage
 from app.formats.table.grid import Grid
-from app.formats.table.layout import Line, kind_of
+from app.formats.table.lines import Line, kind_of
 from app.formats.table.options import TableOptions
 from app.formats.table.presets import Preset
 from app.formats.table.tally import Tally
-from app.formats.table.text import CodePage
 
 
 @dataclass(slots=True)

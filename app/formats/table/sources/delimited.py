@@ -9,14 +9,16 @@ from collections.abc import Iterator
 from app.errors import InvalidInput, shown
 from app.formats.stream import Readable
 from app.formats.table.clues import names_statistics
+from app.formats.table.code_page import folded, legible
 from app.formats.table.grid import Grid
-from app.formats.table.layout import find_layout, is_remark, pattern_hint
+from app.formats.table.layout import find_layout, pattern_hint
+from app.formats.table.lines import is_remark
 from app.formats.table.numbers import has_only_number_characters, is_number
 from app.formats.table.options import TableOptions
 from app.formats.table.presets import Preset
 from app.formats.table.rows import Row, UnclosedQuote, rows, split
 from app.formats.table.sources.base import Columns, Table
-from app.formats.table.text import Text, folded, legible
+from app.formats.table.text import Text
 
 # Summary rows are looked for among this many last rows.
 _FOOTER_ROWS = 6

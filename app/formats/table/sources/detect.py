@@ -9,6 +9,7 @@ from app.formats.encoding import codec_named
 from app.formats.json_samples import Sample
 from app.formats.json_stream import JsonStream
 from app.formats.stream import Source
+from app.formats.table.code_page import folded
 from app.formats.table.options import TableOptions
 from app.formats.table.presets import PRESETS, REPORTS, Preset
 from app.formats.table.sources import json_records, pattern
@@ -18,7 +19,7 @@ from app.formats.table.sources.hdr import Histograms
 from app.formats.table.sources.jmeter_xml import jmeter_records
 from app.formats.table.sources.records import Records
 from app.formats.table.sources.w3c import w3c_records
-from app.formats.table.text import Text, folded
+from app.formats.table.text import Text
 from app.series.limits import Limits
 
 _JSON_START = re.compile(r"\s*(?:\{\s*[\"}]|\[\s*(?:[{\[\]\"]|[-+.\deE]+\s*[,\]]|$))")

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from app.errors import InvalidInput, InvalidParameter, shown
+from app.formats.table.code_page import CodePage
 from app.formats.table.grid import Grid
 from app.formats.table.layout import SAMPLE_ROWS
 from app.formats.table.options import TableOptions
 from app.formats.table.presets import Preset
 from app.formats.table.sources.base import Columns, Numeral, Table, cell_of, sample_of
 from app.formats.table.tally import Tally
-from app.formats.table.text import CodePage
 
 # A record with its number in the file; or None, for a pause of the input.
 Record: TypeAlias = tuple[int, dict[str, Any]] | None

@@ -1,0 +1,99 @@
+"""The first lines of a file, split into cells, with the kind of each cell."""
+
+import enum
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from app.errors import InvalidInput
+from app.formats.table.code_page import legible
+from app.formats.table.dates import looks_like_date
+from app.formats.table.durations import is_duration
+from app.formats.table.numbers import is_number
+from app.formats.table.rows import split
+
+_LONGEST_DATUM = 400
+_DIGIT = re.compile(r"\d")
+_MOST_COLUMNS = 16_384  # as in spreadsheets
+# A comment, the fence of pasted code, a rule under a header, or the count that ends a database's answer.
+_REMARK = re.compile(r'\s*+(?:"?#(?![A-Z/0]+[!?]|N/A|##)|```|[-+=|: ]{3,}$|\(\d+ rows?(?: affected)?\)\s*$)')
+_TAGGED = re.compile(r'\s*"?#\S')
+# Meant as a number, though it is none. Taking one for a header would lose its row without a word.
+_NEARLY_NUMBER = re.compile(
+    r"(?:[<>~≈≤≥$€£(]|(?:about|approx\.?|ca\.?|circa|around|over|under) )? ?[-+]?\.?\d[\d.,]*+ ?\S{0,3}"
+    r"|[-+]?(?:nan|inf|infinity|∞)|n/?a|null|none|#[a-z/0]+[!?]?|#{3,}",
+    re.IGNORECASE,
+)
+
+
+class Kind(enum.Enum):
+    EMPTY = enum.auto()
+    NUMBER = enum.auto()
+    DATE = enum.auto()
+    TEXT = enum.auto()
+
+
+def kind_of(cell: str) -> Kind:
+    if not (text := cell.strip()):
+        return Kind.EMPTY
+    if text.replace(".", "", 1).isdecimal():
+        return Kind.NUMBER
+    if len(text) > _LONGEST_DATUM or (len(text) > 9 and not _DIGIT.search(text)):
+        return Kind.TEXT
+    if is_number(text):
+        return Kind.NUMBER
+    if looks_like_date(text):
+        return Kind.DATE
+    text = legible(text)
+    return Kind.NUMBER if _NEARLY_NUMBER.fullmatch(text) or is_duration(text) else Kind.TEXT
+
+
+def is_remark(line: str, *, shaped_like_data: bool) -> bool:
+    """With no space after it, a # may also begin a label, as in `#1,250`."""
+    return bool(_REMARK.match(line)) and not (shaped_like_data and _TAGGED.match(line))
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    number: int
+    text: str
+    cells: list[str]
+    kinds: list[Kind]
+
+    @property
+    def filled(self) -> int:
+        return len(self.kinds) - self.kinds.count(Kind.EMPTY)
+
+    @property
+    def has_data(self) -> bool:
+        return Kind.NUMBER in self.kinds or Kind.DATE in self.kinds
+
+    @property
+    def is_remark(self) -> bool:
+        return is_remark(self.text, shaped_like_data=len(self.cells) > 1 and self.has_data)
+
+
+def split_all(sample: list[tuple[int, str]], delimiter: str) -> list[Line]:
+    lines, pending, first = [], "", 0
+    for number, text in sample:
+        text, first = (f"{pending}\n{text}", first) if pending else (text, number)
+        cells = split(text, delimiter)
+        pending = text if cells is None else ""
+        if cells is not None:
+            lines.append(_line(first, text, cells))
+    if pending:  # the reader will say so, if the quote is never closed
+        lines.append(_line(first, pending, pending.partition("\n")[0].replace('"', "").split(delimiter)))
+    return [line for line in lines if line.filled or (not delimiter and line.text == '""')]
+
+
+def _line(number: int, text: str, cells: list[str]) -> Line:
+    if len(cells) > _MOST_COLUMNS:
+        raise InvalidInput(f"row {number}: has over {_MOST_COLUMNS} cells; expected one value a line")
+    # Alone on a line, a dash is a missing number.
+    is_dash = len(cells) == 1 and cells[0].strip() == "-"
+    return Line(number, text, cells, [Kind.NUMBER] if is_dash else list(map(kind_of, cells)))
+
+
+def usual_width(lines: list[Line]) -> int:
+    widths = Counter(len(line.cells) for line in lines if line.has_data)
+    return max(widths, key=lambda width: (widths[width], width), default=0)
