@@ -100,6 +100,16 @@ def test_a_log_that_comes_a_line_at_a_time(following, server, name, log, example
     assert summary(server, name) == [({}, len(found), sum(value for _, value, _ in found))]
 
 
+@pytest.mark.parametrize("group", ["value", "ms"])
+def test_a_pattern_whose_first_match_has_yet_to_come(following, server, name, log, group):
+    append(log, "idle\n" * 2000)
+    with following(pattern=rf"(?P<job>\w+) took (?P<{group}>\d+)", label_column=("job",)) as step:
+        step()
+        append(log, "mail took 5\n")
+        step()
+    assert summary(server, name, by="job") == [({"job": "mail"}, 1, 5)]
+
+
 def rename(log):
     log.rename(log.with_suffix(".log.1"))
     log.touch()

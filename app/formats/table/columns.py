@@ -257,6 +257,7 @@ class Chooser:
         numeric = sorted({*numeric, *named})
         if len(numeric) == 1 and self._is_convincing(numeric[0]):
             return numeric[0]
+        self._table.require_sample()
         raise InvalidInput(self._no_choice(numeric, ruled_out), code="ambiguous_column")
 
     def _may_hold_values(self, place: int) -> bool:

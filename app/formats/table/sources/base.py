@@ -101,6 +101,10 @@ class Table(abc.ABC):
     def notes(self) -> list[str]:
         return []
 
+    def require_sample(self) -> None:
+        """Raises InvalidInput if no rows have been found yet, from which to choose the values."""
+        return
+
     def hint(self, *, has_numbers: bool) -> str:
         """What else to try, when no column can be chosen for the values."""
         return ""

@@ -115,7 +115,9 @@ class Matches(Table):
             rows += map(list, zip(*(grid.columns[place].by_row() for place in places), strict=True))
         self.sample = sample_of(rows[:SAMPLE_ROWS])
         self._opening = opening
-        if not rows and not self.preset and self.options.column is None and len(places) > 1:
+
+    def require_sample(self) -> None:
+        if not self.sample:
             raise self._no_match()
 
     def grids(self, columns: Columns, most_rows: int) -> Iterator[Grid | None]:
