@@ -357,7 +357,7 @@ def test_the_command_killed_and_started_again(ogive, server, name, log, tmp_path
 @pytest.fixture
 def slow_pipe(name, monkeypatch):
     """slow_pipe(texts) gives inputs that read a pipe, which gets the next text whenever it has run dry."""
-    monkeypatch.setattr(pipe, "_PATIENCE", 0.01)
+    monkeypatch.setattr(pipe, "_LINGER_SECONDS", 0.01)
     select, read_end = pipe.select.select, []
 
     def start(texts, pauses=None, between=lambda: None, **options):

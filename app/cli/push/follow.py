@@ -99,7 +99,7 @@ class Follower:
     def step(self) -> bool:
         """Send a run of lines from each file that has one. Says whether more may be waiting."""
         try:
-            current = self._look()
+            current = self._reopen()
             has_more = False
             for tail in list(self._tails):
                 is_over = current not in (None, tail) and self._has_gone_quiet(tail, current)
@@ -112,15 +112,15 @@ class Follower:
             raise unreadable(self._path, error) from None
 
     def _has_gone_quiet(self, old: Tail, current: Tail | None) -> bool:
-        """Until the new file has something, the writer may not have turned to it."""
+        """The grace period starts once the new file has lines, as the writer may use the old until then."""
         old.next_end(1, last=False)  # notices any growth
-        has_turned = current is not None and os.fstat(current.descriptor).st_size > 0
-        if not has_turned:
+        has_switched = current is not None and os.fstat(current.descriptor).st_size > 0
+        if not has_switched:
             old.grew_at = time.monotonic()
         return time.monotonic() - old.grew_at > _GRACE_SECONDS
 
-    def _look(self) -> Tail | None:
-        """Bring the tails in line with the folder, and give that of the file at the path."""
+    def _reopen(self) -> Tail | None:
+        """Notice rotations and truncations, and return the tail of the file that is now at the path."""
         for tail in list(self._tails):
             if not tail.cursor.fits(tail.descriptor) or self._was_replaced(tail):
                 self._lost.append(tail.cursor)
@@ -235,7 +235,8 @@ def follow_files(
                 f"--follow: {path} looks like {log} after a rotation, so lines would count twice; "
                 f"follow {log} alone, and push older files without --follow",
             )
-    # What says where the values go. Flags that say how to read them may change between runs.
+    # A cursor belongs to the flags that say where the values go. Those that say how to read them may
+    # change between runs.
     destination = client.url, options.name, options.name_column, sorted(options.label), sorted(options.where)
     sender, followers = Sender(client, patience, report), []
     with contextlib.ExitStack() as stack:

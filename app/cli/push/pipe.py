@@ -10,9 +10,9 @@ from typing import NamedTuple
 from app.cli.push.source import unreadable
 
 # How long lines may wait for more to join them.
-_PATIENCE = 0.5
+_LINGER_SECONDS = 0.5
 _READ_BYTES = 1 << 16
-# With more than this, an input is long enough to judge.
+# An input whose format is still unclear after this much is refused, and no longer read again.
 ENOUGH_LINES = 1000
 _ENOUGH_BYTES = 1 << 20
 
@@ -25,9 +25,10 @@ class Pause(NamedTuple):
 
 
 class Pipe:
-    """Pauses come after whole lines. Where they fall depends on timing, and the batches on where they fall.
+    """It pauses only after whole lines, and each pause ends a batch.
 
-    So a push that is resumed gives the offsets in `pauses`, and then there are no others.
+    Where it pauses depends on timing. A resumed push has to repeat the batches of the first run, so it
+    gives that run's offsets in `pauses`, and the pipe then pauses there and nowhere else.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class Pipe:
         self._buffer = bytearray()
         self._ended = False
         self._start: bytearray | None = bytearray()  # all that was read, while `rewind` may be asked for
-        self._judged = 0  # so much was too little to judge
+        self._inconclusive_bytes = 0  # of the start, which did not show the format
         self._reset()
 
     def _reset(self) -> None:
@@ -52,7 +53,7 @@ class Pipe:
 
     @property
     def latest_pause(self) -> int:
-        """The offset of the last pause that has shaped what was read."""
+        """The offset of the last pause, counting one that is due at the next read."""
         return self._offset if self._stop == self._offset else self.pause.offset
 
     def read(self, size: int, /) -> bytes | None:
@@ -82,8 +83,8 @@ class Pipe:
             lines_end += self._buffer.startswith(b"\0", lines_end)  # the rest of a line end in UTF-16
         stop = self._offset + lines_end
         try:
-            if self._planned is None and stop > max(self.pause.offset, self._judged):
-                left, began = _PATIENCE - self._waited, time.monotonic()
+            if self._planned is None and stop > max(self.pause.offset, self._inconclusive_bytes):
+                left, began = _LINGER_SECONDS - self._waited, time.monotonic()
                 is_ready = left > 0 and select.select([self._descriptor], [], [], left)[0]
                 self._waited += time.monotonic() - began
                 if not is_ready:
@@ -103,6 +104,6 @@ class Pipe:
             return False
         if start.count(b"\n") > ENOUGH_LINES:
             return False
-        self._buffer[:0], self._start, self._judged = start, bytearray(), len(start)
+        self._buffer[:0], self._start, self._inconclusive_bytes = start, bytearray(), len(start)
         self._reset()
         return True

@@ -25,7 +25,7 @@ from app.series.limits import Limits
 from app.series.times import parse_duration
 
 _PARQUET, _ZIP = b"PAR1\x15", b"PK\x03\x04"
-# A title and a header alone are no cause for alarm.
+# So many lines without a value may be just a title and a header, and are waited on without a message.
 _QUIET_LINES = 3
 
 
@@ -64,7 +64,7 @@ class Reading:
 
     def __iter__(self) -> Iterator[Piece | None]:
         try:
-            yield from self._once_known()
+            yield from self._pieces_once_detected()
         except OgiveError as error:
             failure = Failure(
                 Exit.USAGE if isinstance(error, InvalidParameter) else Exit.BAD_INPUT,
@@ -74,8 +74,8 @@ class Reading:
                 failure.advice.append(f"If the server allows more, set OGIVE_{error.code.upper()} here too.")
             raise failure from None
 
-    def _once_known(self) -> Iterator[Piece | None]:
-        """The first lines of a slow input may not show what it is. It starts over until it gives a value."""
+    def _pieces_once_detected(self) -> Iterator[Piece | None]:
+        """A slow input's first lines may not show its format, so it is read again until it gives a value."""
         has_complained = False
         while True:
             pieces = self._pieces()
@@ -83,7 +83,7 @@ class Reading:
                 first = list(itertools.islice(pieces, 1))
                 if first != [None] or not self._stream.rewind():
                     break
-                problem = self._reader.tally.last_bad or "no line holds a value" if self._reader else ""
+                problem = (self._reader and self._reader.tally.last_bad) or "no line holds a value"
             except InvalidInput as error:
                 if not self._stream.rewind():
                     raise

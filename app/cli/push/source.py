@@ -29,7 +29,7 @@ class Piece(NamedTuple):
 
 class Input(Readable, Protocol):
     def rewind(self) -> bool:
-        """Go back to the start, if the input has paused while it was still too short to judge."""
+        """Go back to the start, if the input has paused while it was too short to show its format."""
 
 
 def title(path: str) -> str:

@@ -56,7 +56,7 @@ class Tail:
         self._pieces = iter(self.reading)
         self._has_caught_up = not cursor.offset
         self._skipped_earlier: Counter[str] = Counter()
-        self._judged = 0  # so much of the start was too little to tell the format
+        self._inconclusive_bytes = 0  # of the start, which did not show the format
         self._searched = (0, 0)  # a range with no line end
         self._size = 0
         self.grew_at = time.monotonic()
@@ -68,9 +68,9 @@ class Tail:
         """Where the next run of lines ends. The `last` run of a file needs no line end."""
         if (size := os.fstat(self.descriptor).st_size) != self._size:
             if size < self._size:
-                self._judged, self._searched = 0, (0, 0)
+                self._inconclusive_bytes, self._searched = 0, (0, 0)
             self._size, self.grew_at = size, time.monotonic()
-        start = max(self.cursor.offset, self._judged)
+        start = max(self.cursor.offset, self._inconclusive_bytes)
         if lines := os.pread(self.descriptor, most_bytes, start).rfind(b"\n") + 1:
             return start + lines
         position = self._searched[1] if self._searched[0] == start else start
@@ -117,7 +117,7 @@ class Tail:
         )
         self._feed.has_rewound = False
         pieces = self._until_pause(iter([lines]), keep=True)
-        self._judged = end if self._feed.has_rewound else 0
+        self._inconclusive_bytes = end if self._feed.has_rewound else 0
         return None if self._feed.has_rewound else pieces
 
     def _until_pause(self, blocks: Iterator[bytes], *, keep: bool = False) -> list[Piece]:
@@ -125,7 +125,7 @@ class Tail:
         return [piece for piece in itertools.takewhile(bool, self._pieces) if piece and keep]
 
     def _already_sent(self) -> Iterator[bytes]:
-        """What an earlier run read, so that the reader comes to know what it knew.
+        """The lines that an earlier run sent, from which the reader learns the format and the columns.
 
         After the head, only directives such as `#Fields:` matter. Other lines come blank, which is quick
         and keeps the rows' numbers.

@@ -37,7 +37,7 @@ class _Stored(NamedTuple):
         return self._replace(batches=self.batches + 1, checksum=checksum, values=values, end=batch.end)
 
     def at(self, pause: Pause, batches: int) -> "_Stored":
-        """A second run can't repeat the batches before a pause, so the input's own checksum takes over."""
+        """A resumed push cuts the input before a pause into other batches, so it checks the bytes instead."""
         return self._replace(
             batches=batches, checksum=pause.checksum, pause=pause.offset, batches_at_pause=batches
         )
@@ -129,7 +129,7 @@ class Upload:
                 raise self._explained(failure, batch) from None
             raise
         self._report.answer(answer)
-        # A replay of this run's own attempt is news to the user.
+        # Without a key or a token, a replay can only be of this run's own retry, and not of an earlier run.
         if answer["replayed"] and (self._resume or self._has_key):
             self.already_stored += batch.values
 

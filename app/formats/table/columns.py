@@ -105,7 +105,7 @@ class Chooser:
     def _preset_by_header(self) -> Preset | None:
         named = self._options.choice("format")
         tables = (preset for preset in PRESETS if preset.source == "table" and named in (None, preset.format))
-        return next((preset for preset in tables if all(map(self._header.matches, preset.signs))), None)
+        return next((preset for preset in tables if all(map(self._header.matches, preset.signatures))), None)
 
     def _take_preset(self, preset: Preset) -> None:
         options, columns, header = self._options, self._columns, self._header
@@ -118,7 +118,8 @@ class Chooser:
             columns.only = header.find_optional(preset.only[0])
         if preset.metric and (place := header.find_optional(preset.metric)) is not None:
             self._pick_k6_metric(place)
-        # Whoever names the values among a file's own columns gets no more than they asked for.
+        # In CSV and JSON, naming the values' column turns off the preset's times and labels, unless the
+        # format is named too.
         columns.by_preset = (
             columns.value < 0 or bool(options.format) or preset.source not in ("table", "json")
         )
@@ -138,7 +139,7 @@ class Chooser:
             columns.labels = {
                 key: place for key, place in places.items() if place is not None and key not in given
             }
-            columns.guards_labels = not preset.raw_labels
+            columns.cleans_labels = not preset.raw_labels
 
     def _take_preset_value(self, preset: Preset) -> None:
         spell = self._options.spell
@@ -162,7 +163,12 @@ class Chooser:
             metrics = columns.where.get(self._header.find_optional(preset.metric) or 0, {""})
             return preset.unit if all(map(_K6_TIMING.fullmatch, metrics)) else None
         numbers = self._sampled_numbers(columns.value)
-        if preset.doubt and numbers and preset.doubt(numbers) and not self._options.column_unit:
+        if (
+            preset.unit_in_doubt
+            and numbers
+            and preset.unit_in_doubt(numbers)
+            and not self._options.column_unit
+        ):
             raise InvalidInput(
                 f"this is {preset.title}, but values such as {numbers[0]:.15g} leave the unit of "
                 f"{self._header.title(columns.value)} in doubt; name it with {spell('column_unit', 's')}, "

@@ -8,7 +8,7 @@ from app.formats.table.numbers import is_number, reading, tidy
 from app.formats.table.options import TableOptions
 from app.formats.table.text import Text
 
-# Rarest in ordinary text first.
+# Of those that fit equally well, the first is taken, so the rarest in ordinary text come first.
 _DELIMITERS = ("\t", ";", "|", ",")
 
 

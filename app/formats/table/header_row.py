@@ -29,7 +29,7 @@ def find_header(
         for index, line in enumerate(lines):
             cells = [cell.removeprefix("#") for cell in line.cells]
             if all(any(text.reads_as(cell, name) for cell in cells) for name in wanted):
-                # A group's name may repeat that of its column.
+                # In a header of two rows, the upper may have the same name. The fuller row is the header.
                 after = lines[index + 1 : start][:1]
                 if not (after and after[0].filled > line.filled):
                     return line, index + 1

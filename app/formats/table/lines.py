@@ -18,7 +18,8 @@ _MOST_COLUMNS = 16_384  # as in spreadsheets
 # A comment, the fence of pasted code, a rule under a header, or the count that ends a database's answer.
 _REMARK = re.compile(r'\s*+(?:"?#(?![A-Z/0]+[!?]|N/A|##)|```|[-+=|: ]{3,}$|\(\d+ rows?(?: affected)?\)\s*$)')
 _TAGGED = re.compile(r'\s*"?#\S')
-# Meant as a number, though it is none. Taking one for a header would lose its row without a word.
+# Cells such as `<5` or `NaN`, which stand where a number should. They count as numbers here, so that
+# their row is reported, and not silently taken for a header.
 _NEARLY_NUMBER = re.compile(
     r"(?:[<>~≈≤≥$€£(]|(?:about|approx\.?|ca\.?|circa|around|over|under) )? ?[-+]?\.?\d[\d.,]*+ ?\S{0,3}"
     r"|[-+]?(?:nan|inf|infinity|∞)|n/?a|null|none|#[a-z/0]+[!?]?|#{3,}",

@@ -76,7 +76,7 @@ class Numbers:
         self._mark = options.choice("decimal")
         self._because = options.spell("decimal", options.decimal)
         self._had_whole_numbers = False
-        # What `on_its_own` has met: a cell such as 1.234, and one such as 12,5.
+        # What `parse_alone` has met: a cell such as 1.234, and one such as 12,5.
         self._doubtful_point = ""
         self._had_decimal_comma = False
 
@@ -101,12 +101,12 @@ class Numbers:
             return math.nan
         if self._mark is None and ("." in text or "," in text) and is_number(text):
             if self._delimiter is None:
-                return self.on_its_own(text)
+                return self.parse_alone(text)
             self._settle(text)
         return self._with_settled_mark(text, cell)
 
-    def on_its_own(self, text: str) -> float:
-        """A number that no cell ahead can explain, such as that of a duration. Raises ValueError."""
+    def parse_alone(self, text: str) -> float:
+        """Read a number without looking ahead for its decimal mark, as in a duration. Raises ValueError."""
         marks = [mark for mark in ".," if reading(text, mark) is not None]
         if self._mark or not marks or ("." not in text and "," not in text):
             return self._with_settled_mark(text, text)

@@ -15,7 +15,7 @@ class Preset:
     source: Literal["table", "json", "pattern", "w3c", "xml", "hdr"]
     # A table is known by columns of its header. Any other file is known by expressions that are all
     # found in its first 64 KB, and a text log must have lines that match `pattern` too.
-    signs: tuple[str, ...]
+    signatures: tuple[str, ...]
     pattern: str = ""
     records: str | None = None  # the path of the array, in a JSON document
     value: str | None
@@ -34,7 +34,7 @@ class Preset:
     message: str | None = None  # the column in which JMeter marks a transaction
     other_lines: bool = False  # whether many lines that aren't samples are usual
     # Whether the first values make the unit doubtful, so that the user must name it.
-    doubt: Callable[[list[float]], bool] | None = None
+    unit_in_doubt: Callable[[list[float]], bool] | None = None
     caveat: str = ""  # what was assumed; or, with no value, why there is none
 
 
@@ -43,8 +43,8 @@ TRANSACTION = "Number of samples in transaction"
 _METHODS = frozenset(("", "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE"))
 
 
-def guarded(label: str, cell: str) -> str:
-    """A label that nobody asked for must not make a series of each URL, or of each word a scanner sends."""
+def safe_label(label: str, cell: str) -> str:
+    """The value of a label that a preset chose. URLs and unknown methods would each make a new series."""
     if "://" in cell or cell == "-":
         return ""
     if label == "status":
@@ -66,7 +66,7 @@ _NGINX = Preset(
     format="nginx",
     title="an nginx log",
     source="pattern",
-    signs=(r'\] ".*" \d{3} [\d-]',),
+    signatures=(r'\] ".*" \d{3} [\d-]',),
     value="request_time",
     unit="s",
     timings=("upstream_time",),
@@ -79,7 +79,7 @@ _CADDY = Preset(
     format="caddy",
     title="a Caddy log",
     source="json",
-    signs=(r'"logger": ?"(?:http\.log|admin")', r'"ts": ?'),
+    signatures=(r'"logger": ?"(?:http\.log|admin")', r'"ts": ?'),
     value="duration",
     unit="s",
     time="ts",
@@ -88,13 +88,13 @@ _CADDY = Preset(
     # Error and debug entries repeat the duration of a request that has an access entry too.
     only=("logger", r"http\.log\.access"),
     # Seconds have fractions. `duration_format` can also ask for whole milliseconds or nanoseconds.
-    doubt=lambda values: any(values) and not any(value % 1 for value in values),
+    unit_in_doubt=lambda values: any(values) and not any(value % 1 for value in values),
 )
 _HAPROXY = Preset(
     format="haproxy",
     title="an HAProxy log",
     source="pattern",
-    signs=(r":\d\d\.\d{3}\] \S+ [^ /]+/\S+ -?\d+/",),
+    signatures=(r":\d\d\.\d{3}\] \S+ [^ /]+/\S+ -?\d+/",),
     value="total",
     timings=("receive", "queue", "connect", "response"),
     missing=("-1",),
@@ -108,19 +108,19 @@ _W3C = Preset(
     format="w3c",
     title="a W3C log",
     source="w3c",
-    signs=(r"(?m)^#Fields: .*(?:time-taken|cs-|sc-)",),
+    signatures=(r"(?m)^#Fields: .*(?:time-taken|cs-|sc-)",),
     value="time-taken",
     time="date+time",
     utc=True,
     labels={"method": "cs-method", "status": "sc-status"},
     # IIS writes whole milliseconds. Servers that write fractions disagree on the unit.
-    doubt=lambda values: any(value % 1 for value in values),
+    unit_in_doubt=lambda values: any(value % 1 for value in values),
 )
 _VEGETA = Preset(
     format="vegeta",
     title="vegeta results",
     source="json",
-    signs=(r'"latency": ?\d', r'"code": ?\d', r'"timestamp": ?"', r'"(?:attack|seq|bytes_in)":'),
+    signatures=(r'"latency": ?\d', r'"code": ?\d', r'"timestamp": ?"', r'"(?:attack|seq|bytes_in)":'),
     value="latency",
     unit="ns",
     time="timestamp",
@@ -133,7 +133,7 @@ PRESETS = (
         format="k6",
         title="k6 results",
         source="table",
-        signs=("metric_name", "timestamp", "metric_value"),
+        signatures=("metric_name", "timestamp", "metric_value"),
         value="metric_value",
         time="timestamp",
         labels={"name": "name"} | _HTTP,
@@ -144,7 +144,7 @@ PRESETS = (
         format="k6",
         title="k6 results",
         source="json",
-        signs=(r'"type": ?"(?:Metric|Point)"', r'"metric": ?"', r'"data": ?\{'),
+        signatures=(r'"type": ?"(?:Metric|Point)"', r'"metric": ?"', r'"data": ?\{'),
         value="data.value",
         time="data.time",
         labels={label: f"data.tags.{label}" for label in ("name", "method", "status")},
@@ -155,7 +155,7 @@ PRESETS = (
         format="jmeter",
         title="JMeter results",
         source="table",
-        signs=("timeStamp", "elapsed", "label"),
+        signatures=("timeStamp", "elapsed", "label"),
         value="elapsed",
         timings=("Latency", "Connect", "IdleTime"),
         time="timeStamp",
@@ -167,7 +167,7 @@ PRESETS = (
         format="jmeter",
         title="JMeter results",
         source="xml",
-        signs=(r"\A\s*<", r"<testResults"),
+        signatures=(r"\A\s*<", r"<testResults"),
         value="t",
         timings=("lt", "ct", "it"),
         time="ts",
@@ -178,7 +178,7 @@ PRESETS = (
         format="ab",
         title="ab results",
         source="table",
-        signs=("starttime", "seconds", "ctime", "dtime", "ttime"),
+        signatures=("starttime", "seconds", "ctime", "dtime", "ttime"),
         value="ttime",
         timings=("ctime", "dtime", "wait"),
         time="seconds",
@@ -187,7 +187,7 @@ PRESETS = (
         format="hey",
         title="hey results",
         source="table",
-        signs=("response-time", "DNS+dialup"),
+        signatures=("response-time", "DNS+dialup"),
         value="response-time",
         unit="s",
         timings=("DNS+dialup", "DNS", "Request-write", "Response-delay", "Response-read"),
@@ -196,19 +196,19 @@ PRESETS = (
         labels={"status": "status-code"},
     ),
     _VEGETA,
-    replace(_VEGETA, source="table", signs=("timestamp", "code", "latency", "bytes_out", "bytes_in")),
+    replace(_VEGETA, source="table", signatures=("timestamp", "code", "latency", "bytes_out", "bytes_in")),
     replace(
         _VEGETA,
         source="pattern",
         # It writes no header. Its status and its error tell it from other tables that begin with a time.
-        signs=(r"\A\s*\d{19},(?:0|[1-5]\d\d),\d+,\d+,\d+,(?:[^-.\d\n]|\d{3} |\n|$)",),
+        signatures=(r"\A\s*\d{19},(?:0|[1-5]\d\d),\d+,\d+,\d+,(?:[^-.\d\n]|\d{3} |\n|$)",),
         pattern=r"^(?P<timestamp>\d{19}),(?P<code>\d+),(?P<latency>\d+),(?P<bytes_out>\d+),(?P<bytes_in>\d+),",
     ),
     Preset(
         format="gatling",
         title="a Gatling log",
         source="pattern",
-        signs=(r"(?:RUN|REQUEST)\t.*\d{13}\t",),
+        signatures=(r"(?:RUN|REQUEST)\t.*\d{13}\t",),
         # Versions differ in the fields before the name, and the oldest have two more times in the middle.
         pattern=r"(?:^|\t)REQUEST\t(?:[^\t]*\t)*?(?P<request>[^\t]*)\t(?P<start>\d{13})(?:\t\d{13}\t\d{13})?"
         r"\t(?P<end>\d{13})\t(?P<status>OK|KO)",
@@ -221,7 +221,7 @@ PRESETS = (
         format="har",
         title="an HTTP archive",
         source="json",
-        signs=(r'\A\s*\{\s*"log"\s*:\s*\{\s*"(?:version|creator|browser|pages|entries|comment)"',),
+        signatures=(r'\A\s*\{\s*"log"\s*:\s*\{\s*"(?:version|creator|browser|pages|entries|comment)"',),
         records="log.entries",
         value="time",
         timings=tuple(
@@ -235,7 +235,7 @@ PRESETS = (
     replace(
         _CADDY,
         source="pattern",
-        signs=(r"\shttp\.log\.access",),
+        signatures=(r"\shttp\.log\.access",),
         # Docker and journald put a prefix before each line, and the latter turns tabs into spaces.
         pattern=r"(?:^|\s)(?P<ts>\d\S*(?: \d\d:[\d:.]+| [-+]\d{4})?)\s+\S+\s+\S*http\.log\.access"
         r'(?:.*?"method": "(?P<method>[^"]*)")?.*?"duration": "?(?P<duration>[^,"}\[]+)"?'
@@ -247,7 +247,7 @@ PRESETS = (
         format="alb",
         title="an AWS load balancer log",
         source="pattern",
-        signs=(r"\.\d{6}Z \S+ \S+:\d+ \S+ -?[\d.]+ -?[\d.]+ ",),
+        signatures=(r"\.\d{6}Z \S+ \S+:\d+ \S+ -?[\d.]+ -?[\d.]+ ",),
         # A Classic Load Balancer writes the same fields, without the first.
         pattern=r"^(?:(?P<type>[a-z]\w*) )?(?P<time>[\d-]{10}T[\d:]{8})\.\d+Z (?P<elb>\S+) \S+ "
         r"(?P<target>\S+) (?P<request_processing_time>[-\d.]+) (?P<target_processing_time>[-\d.]+) "
@@ -275,17 +275,17 @@ PRESETS = (
     ),
     replace(
         _W3C,
-        signs=(r"(?m)^#Fields: ", r"(?m)^#Fields: .*x-edge-|#Software: Apache Tomcat"),
+        signatures=(r"(?m)^#Fields: ", r"(?m)^#Fields: .*x-edge-|#Software: Apache Tomcat"),
         unit="s",
         timings=("time-to-first-byte", "origin-fbl", "origin-lbl"),
-        doubt=None,
+        unit_in_doubt=None,
     ),
     _W3C,
     Preset(
         format="ping",
         title="the output of ping",
         source="pattern",
-        signs=(r" bytes from ",),
+        signatures=(r" bytes from ",),
         pattern=r"^(?:\[(?P<time>[\d.]+)\] |[\d:.]+ )?\s*\d+ bytes from (?P<host>\S+?)[:,]? .*[rs]eq=\d+ "
         r".*time=(?P<rtt>[\d.,]+) ?ms",
         value="rtt",
@@ -296,7 +296,9 @@ PRESETS = (
         format="hdr",
         title="an HdrHistogram log",
         source="hdr",
-        signs=(r"#\[Histogram log format|Interval_Compressed_Histogram|\d,(?:HIST|DHIST)[A-Za-z\d+/]{20}",),
+        signatures=(
+            r"#\[Histogram log format|Interval_Compressed_Histogram|\d,(?:HIST|DHIST)[A-Za-z\d+/]{20}",
+        ),
         value="value",
         unit=None,
         time="time",
@@ -307,7 +309,7 @@ PRESETS = (
     replace(
         _NGINX,
         source="json",
-        signs=(
+        signatures=(
             r'"request_time": ?"?\d{1,6}\.\d',
             r'"(?:remote_addr|upstream_response_time|body_bytes_sent)":',
         ),
@@ -336,7 +338,7 @@ PRESETS = (
         _APACHE,
         pattern=rf"{_COMBINED}(?P<request_time>\d{{1,11}})\s*$",
         # Few requests take under 30 µs, so such numbers are more likely %T's seconds, or milliseconds.
-        doubt=lambda values: statistics.median(values) < 30,
+        unit_in_doubt=lambda values: statistics.median(values) < 30,
         caveat="The last number of each line was taken for %D, in microseconds.",
     ),
     replace(

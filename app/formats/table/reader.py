@@ -21,13 +21,13 @@ from app.formats.table.header import Header
 from app.formats.table.layout import pattern_hint
 from app.formats.table.notes import column_notes, transactions_note
 from app.formats.table.numbers import Numbers, is_number
-from app.formats.table.presets import TRANSACTION, guarded
+from app.formats.table.presets import TRANSACTION, safe_label
 from app.formats.table.sources.base import Table
 from app.formats.table.sources.delimited import Delimited
 from app.formats.table.values import Values
 from app.series.identity import series_key
 
-# With their series keys, the rows of one block may grow by this much.
+# Each row may be a series of its own. A block has so few rows that their keys stay within this size.
 _KEY_BYTES = 1 << 22
 _Read = TypeVar("_Read")
 _Floats = NDArray[np.float64]
@@ -78,8 +78,8 @@ class TableReader:
             if grid is None:
                 yield None
                 continue
-            table.present = grid
-            if block := self._read_sound_rows(grid):
+            table.current_grid = grid
+            if block := self._read_valid_rows(grid):
                 yield block
         if isinstance(table, Delimited) and table.summary and (block := self._read_summary(table)):
             yield block
@@ -124,15 +124,15 @@ class TableReader:
         )
 
     def _read_summary(self, table: Delimited) -> Block | None:
-        """Only a row that provably holds no sample is left out unasked."""
+        """Leave out the summary row if it is certain to be no sample; otherwise ask for `skip_footer`."""
         number, cells = table.summary[0]
         if len(table.summary) == 1 and len(cells) > 1:
-            if not (grid := self._chosen(table.of(table.summary))):
+            if not (grid := self._chosen(table.grid_of(table.summary))):
                 return None
             cell = grid.columns[self._columns.value].at(0)
             if table.is_bare(cells):
                 if not self._is_total(cell):
-                    return self._read_sound_rows(grid)
+                    return self._read_valid_rows(grid)
             elif is_missing(cell.strip()) or self._is_total(cell) or holds_summaries(self._header):
                 self.tally.totals += 1
                 return None
@@ -150,7 +150,7 @@ class TableReader:
             return False
         return self.tally.taken > 1 and math.isclose(total, self._sum, rel_tol=1e-6)
 
-    def _read_sound_rows(self, grid: Grid) -> Block | None:
+    def _read_valid_rows(self, grid: Grid) -> Block | None:
         tally = self.tally
         before = tally.filtered, tally.other
         while grid:
@@ -196,7 +196,7 @@ class TableReader:
             if place is None or not grid:
                 continue
             numbers = read[role] = parse(grid, place)
-            # A histogram lists the values that never occurred too.
+            # Rows of weight 0 are left out too: a histogram also lists values that never occurred.
             keep = ~np.isnan(numbers) & ((numbers != 0) | (role != "weights"))
             grid, read = grid.only(keep), {role: numbers[keep] for role, numbers in read.items()}
             if check and grid:
@@ -290,9 +290,9 @@ class TableReader:
         """The grid's series keys in the order of their first rows, and for each row the index of its key."""
         columns = self._columns
         labels = {label: self._texts(grid, place) for label, place in columns.labels.items()}
-        if columns.guards_labels:
+        if columns.cleans_labels:
             for label, column in labels.items():
-                labels[label] = Column([guarded(label, cell) for cell in column.cells], column.codes)
+                labels[label] = Column([safe_label(label, cell) for cell in column.cells], column.codes)
         transactions = 0
         if columns.message is not None:
             messages = grid.columns[columns.message].distinct()

@@ -51,7 +51,7 @@ class Values:
     def _parse(self, cell: str) -> float:
         if (text := tidy(cell)) in self._missing:
             return math.nan
-        if (length := nanoseconds(text, self._numbers.on_its_own)) is None:
+        if (length := nanoseconds(text, self._numbers.parse_alone)) is None:
             return self._numbers.parse(cell)
         self._durations.add(cell)
         return float(length / NANOSECONDS[self.wanted_unit])

@@ -25,10 +25,10 @@ class Columns:
     name: int | None = None
     labels: dict[str, int] = field(default_factory=dict)
     # Whether a preset chose the labels, and so must keep URLs and junk out of them.
-    guards_labels: bool = False
+    cleans_labels: bool = False
     # A row is taken if each of these cells is one of the values.
     where: dict[int, set[str]] = field(default_factory=dict)
-    # The column of k6's metric names, if a metric was picked for want of one called like the series.
+    # The column of k6's metric names, if the first rows had none equal to `name`, so that one was guessed.
     guessed_metric: int | None = None
     # The preset that fits the file, whether it chose the columns, and where its `only` and `message` are.
     preset: Preset | None = None
@@ -78,7 +78,7 @@ class Table(abc.ABC):
         self.options = options
         self.code_page = code_page or CodePage(options)
         self.tally = Tally.of(options)
-        self.present = Grid.of([], {})  # the grid that is being read
+        self.current_grid = Grid.of([], {})  # the grid that is being read
 
     @property
     def width(self) -> int:
@@ -95,8 +95,8 @@ class Table(abc.ABC):
     def cells_ahead(self, places: list[int]) -> Iterator[str]:
         """The cells of these columns, from the present grid on, as far as they are at hand."""
         for place in places:
-            if place in self.present.columns:
-                yield from self.present.columns[place].cells
+            if place in self.current_grid.columns:
+                yield from self.current_grid.columns[place].cells
 
     def notes(self) -> list[str]:
         return []

@@ -56,10 +56,10 @@ class Delimited(Table):
         self.sample, self.sampled_all = layout.sample, layout.sampled_all
         self._header = layout.header and list(map(folded, layout.header))
         self._columns = Columns(0)
-        self._title: str | None = None  # of the values
-        self._held: list[Row] = []  # they may turn out to be the footer
+        self._title: str | None = None  # the header of the values' column
+        self._held: list[Row] = []  # the last rows so far, which may turn out to be the footer
         self._recent: deque[list[str]] = deque(maxlen=2)
-        self._lines_searched = 0  # for the ends of quotes that had none
+        self._lines_searched = 0  # in vain, for closing quotes
         self.summary: list[Row] = []
 
     @property
@@ -81,7 +81,7 @@ class Delimited(Table):
                 data, self._held = self._held[:start], self._held[start:]
                 if not paused:
                     self.summary, self._held = self._held, []
-                yield self.of(data)
+                yield self.grid_of(data)
             if not self._text.resume():
                 return
             yield None
@@ -94,7 +94,7 @@ class Delimited(Table):
         self._recent.append(lines)
         cut = max(len(lines) - hold, 0)
         if cut and (plain := self._plain(lines)) is not None:
-            before = self.of(self._held)
+            before = self.grid_of(self._held)
             self._held = list(rows(iter(lines[cut:]), self._layout.delimiter, first + cut))
             return Grid.of(
                 itertools.chain(before.numbers.tolist(), range(first, first + cut)),
@@ -103,7 +103,7 @@ class Delimited(Table):
         pending = self._held + self._rows(lines, first)
         cut = max(len(pending) - hold, 0)
         self._held = pending[cut:]
-        return self.of(pending[:cut])
+        return self.grid_of(pending[:cut])
 
     def _rows(self, lines: list[str], first: int) -> list[Row]:
         """A row that ends inside quotes draws on further lines, or waits for them after a pause."""
@@ -130,7 +130,7 @@ class Delimited(Table):
                 if ran_out and self._text.paused and len(taken) - start <= _MOST_LINES_AWAITED:
                     self._text.give_back(taken[start:])
                     return found
-                # Each such quote has had all the lines after it searched, so they can't be many.
+                # Each unclosed quote costs a search of the lines after it, so the total is limited.
                 self._lines_searched += len(taken) - start
                 if self._lines_searched > _MOST_LINES_SEARCHED + 10 * first:
                     raise
@@ -163,7 +163,7 @@ class Delimited(Table):
             return None
         return columns if all(map(str.strip, values) if " " in joined else values) else None
 
-    def of(self, candidates: list[Row]) -> Grid:
+    def grid_of(self, candidates: list[Row]) -> Grid:
         data = list(filter(self._is_data, candidates))
         columns = {
             place: [cells[place] if place < len(cells) else "" for _, cells in data]
@@ -206,7 +206,7 @@ class Delimited(Table):
         return False
 
     def _summary_start(self) -> int:
-        """A word such as `total` that labels other rows too is a label."""
+        """Where summary rows begin in `_held`. A word such as `total` that other rows have too is a label."""
         # A table of summaries usually ends in a total, so there the word may follow the numbers too.
         has_statistics = names_statistics(self.header or [])
         for index, (number, cells) in enumerate(self._held):

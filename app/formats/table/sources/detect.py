@@ -44,11 +44,11 @@ def holds_samples(source: Source, options: TableOptions) -> bool:
         if options.column is not None:
             return False
         if not keys <= set(Sample.__struct_fields__):
-            if given or any(preset.source == "json" for preset in _signed(opening)):
+            if given or any(preset.source == "json" for preset in _presets_by_signature(opening)):
                 return False
             # A sample with a misspelt field must be refused, and not lose that field without a word.
             return not options.name or bool(keys & {"value", "values"})
-    elif _log_preset(opening, _signed(opening)):
+    elif _log_preset(opening, _presets_by_signature(opening)):
         return False
     if given:
         kind = f"samples; {options.spell('column', 'value')} reads them as records" if start else "numbers"
@@ -71,7 +71,9 @@ def _first_keys(text: str) -> set[str]:
 
 def may_be_slow(source: Source, options: TableOptions) -> bool:
     """Whether even a small input may take long, as it has to be unpacked or needs a library loaded."""
-    return bool(options.pattern or options.format or _report(source) or _signed(source.opening()))
+    return bool(
+        options.pattern or options.format or _report(source) or _presets_by_signature(source.opening())
+    )
 
 
 def open_table(source: Source, options: TableOptions, limits: Limits) -> Table:
@@ -86,7 +88,7 @@ def open_table(source: Source, options: TableOptions, limits: Limits) -> Table:
     opening = source.opening()
     if named == "table":
         return Delimited(source, options)
-    fitting = _signed(opening)
+    fitting = _presets_by_signature(opening)
     if named and named != "json":
         allowed = [preset for preset in PRESETS if preset.format == named]
         fitting = [preset for preset in fitting if preset in allowed] or allowed
@@ -111,20 +113,20 @@ def refuse_options(options: TableOptions, foreign: Iterable[str], kind: str) -> 
 
 def _report(source: Source) -> str | None:
     start = source.start[:512].decode("latin-1").replace("\r", "")
-    return next((what for sign, what in REPORTS.items() if re.match(sign, start)), None)
+    return next((what for signature, what in REPORTS.items() if re.match(signature, start)), None)
 
 
-def _signed(opening: str) -> list[Preset]:
-    """The presets whose signs the text has. Tables are known later, by their header."""
+def _presets_by_signature(opening: str) -> list[Preset]:
+    """The presets whose signatures the text has. Tables are known later, by their header."""
     found: dict[str, bool] = {}
 
-    def has(sign: str) -> bool:
-        if sign not in found:
-            found[sign] = bool(pattern.compiled(sign).search(data))
-        return found[sign]
+    def has(signature: str) -> bool:
+        if signature not in found:
+            found[signature] = bool(pattern.compiled(signature).search(data))
+        return found[signature]
 
     data = opening.encode()
-    return [preset for preset in PRESETS if preset.source != "table" and all(map(has, preset.signs))]
+    return [preset for preset in PRESETS if preset.source != "table" and all(map(has, preset.signatures))]
 
 
 def _log_preset(opening: str, presets: list[Preset]) -> Preset | None:
@@ -132,7 +134,7 @@ def _log_preset(opening: str, presets: list[Preset]) -> Preset | None:
     lines = [line.encode() for line in opening.split("\n", _LINES_TRIED)[:_LINES_TRIED]]
     fits: list[tuple[bool, int, int, Preset]] = []
     for preset in presets:
-        if preset.source in ("w3c", "hdr", "xml") and preset in _signed(opening):
+        if preset.source in ("w3c", "hdr", "xml") and preset in _presets_by_signature(opening):
             return preset
         if preset.source == "pattern":
             search = pattern.compiled(preset.pattern).search
@@ -145,17 +147,17 @@ def _fallback(opening: str, presets: list[Preset]) -> Preset:
     """For a format that was named, though the start of the file doesn't show it."""
     is_xml = opening.lstrip().startswith("<")
     likely = [preset for preset in presets if preset.source != "json" and (preset.source == "xml") == is_xml]
-    return min(likely or presets, key=lambda preset: len(preset.signs))
+    return min(likely or presets, key=lambda preset: len(preset.signatures))
 
 
 def _variant_ahead(text: Text, preset: Preset) -> Preset:
     """Which of a named format's patterns fits its first lines, however far down they are."""
     variants = [other for other in PRESETS if other.format == preset.format and other.source == "pattern"]
-    has_sign, lines = pattern.compiled(preset.signs[0]).search, text.ahead()
+    has_signature, lines = pattern.compiled(preset.signatures[0]).search, text.ahead()
     while run := pattern.some_lines(lines, 1 << 16):
         data = "\n".join(run).encode(errors="replace")
-        if sign := has_sign(data):
-            opening = data[data.rfind(b"\n", 0, sign.start()) + 1 :].decode()
+        if signature := has_signature(data):
+            opening = data[data.rfind(b"\n", 0, signature.start()) + 1 :].decode()
             return _log_preset(opening, variants) or preset
     return preset
 

@@ -28,10 +28,11 @@ _MOST_INSTRUCTIONS = 5000
 _MOST_STEPS = 1 << 28
 _LONGEST_RUN = 1 << 21
 _LONGEST_LINE = 1 << 16
-# And this bounds them all. Usual expressions take a tenth of it, or less.
+# The CPU time that all calls together may take. Usual expressions take a tenth of it, or less.
 _FREE_SECONDS = 1.0
 _SECONDS_PER_MB = 0.5
-# What may hold a parenthesis that opens no group, and then the start of a group that captures.
+# Group 1 is the start of a capturing group, and group 2 its name. Quoted text, escapes and character
+# classes are matched first, as a parenthesis in them opens no group.
 _TOKEN = re.compile(
     r"\\Q.*?(?:\\E|$)|\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*+\]|(\((?!\?)|\(\?P?<([^>]+)>)", re.DOTALL
 )
@@ -173,7 +174,7 @@ class Matches(Table):
         return Grid(np.arange(first, first + len(lines)), columns).only(matches)
 
     def _spend(self, seconds: float, size: int) -> None:
-        # Unused time doesn't add up, so that an easy start buys no slow end.
+        # Unused time is not saved up, so a pattern that turns slow late in a file is stopped as quickly.
         self._seconds_left = min(self._seconds_left, _FREE_SECONDS) + _SECONDS_PER_MB * size / 1e6 - seconds
         if self._seconds_left < 0 and not self.preset:
             raise InvalidParameter(

@@ -83,7 +83,7 @@ def _open(file: IO[bytes], options: TableOptions) -> tuple[str, list[str], Itera
         sheet.reset_dimensions()  # many writers state them wrongly, and rows past them would be lost
     wanted = options.sheet
     if wanted is None:
-        # A cover with no numbers comes after the sheets that have some.
+        # Sheets with numbers are preferred, since the first sheet may be a cover page.
         contents = [(_contents(sheet), sheet) for sheet in sheets if sheet.sheet_state == "visible"]
         chosen = [
             sheet for kind in ("numbers", "text") for found, sheet in contents if found == kind
@@ -100,17 +100,13 @@ def _open(file: IO[bytes], options: TableOptions) -> tuple[str, list[str], Itera
 def _contents(sheet: Any) -> str | None:
     rows = itertools.islice(sheet.iter_rows(values_only=True), SAMPLE_ROWS)
     cells = [str(value) for row in rows for value in row if value is not None]
-    return (
-        "numbers"
-        if any(is_number(cell) or is_duration(cell) for cell in cells)
-        else "text"
-        if cells
-        else None
-    )
+    if any(is_number(cell) or is_duration(cell) for cell in cells):
+        return "numbers"
+    return "text" if cells else None
 
 
 class _SheetText:
-    """Rows as a stream of tab-separated lines, one a row, so that both have the same numbers."""
+    """Rows as a stream of tab-separated lines. Each row is one line, so messages give its number."""
 
     def __init__(self, rows: Iterator[tuple[Any, ...]], mark: str) -> None:
         self._mark = mark
