@@ -1,5 +1,7 @@
 """How the files are served."""
 
+import re
+
 import pytest
 
 from app.api.pages import FOLDER
@@ -31,6 +33,13 @@ def test_vendored_libraries_have_their_licences():
     folders = [path for path in (FOLDER / "vendor").iterdir() if path.is_dir()]
     assert folders
     assert [folder.name for folder in folders if not (folder / "LICENSE").is_file()] == []
+
+
+def test_the_page_names_all_its_modules_at_once(view, server, shop):
+    view.open(server.url, metric=shop.metric, window="3h")
+    named = re.findall(r'"(static/[^"]+\.js)"', server.http.get("/").text)
+    loaded = [url.removeprefix(f"{server.url}/") for url in view.requests if url.endswith(".js")]
+    assert len(named) > 10 and sorted(named) == sorted(loaded)
 
 
 def test_both_pages_work_behind_a_path_prefix(view, server, shop):
