@@ -1,13 +1,20 @@
 import contextlib
+import gc
 import itertools
 import os
 import shutil
+import sysconfig
 
 import pytest
 
 from tests.support.processes import ROOT, Ogive, Redis
 from tests.support.proxy import Proxy
 from tests.support.rig import Rig
+
+
+def pytest_collection_finish():
+    # Otherwise every full garbage collection goes through all that the tests have imported.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -63,6 +70,18 @@ def program():
 
 
 @pytest.fixture(scope="session")
+def quick_build_env(tmp_path_factory):
+    """Variables for a build of the package that skips the optimiser, which takes most of its time."""
+    compiler = tmp_path_factory.mktemp("compiler") / "cc"
+    # Flags in CFLAGS would come before those of setup.py, and lose.
+    compiler.write_text(
+        f'#!/bin/sh\nexec {os.environ.get("CC") or sysconfig.get_config_var("CC")} "$@" -O0\n'
+    )
+    compiler.chmod(0o755)
+    return os.environ | {"CC": str(compiler)}
+
+
+@pytest.fixture(scope="session")
 def shared_data():
     folder = ROOT.parent / "shared" / "data"
     if not folder.is_dir():
@@ -77,7 +96,9 @@ def shared_redis(tmp_path_factory):
 
 
 @pytest.fixture
-def rig(shared_redis, tmp_path):
+def rig(shared_redis, tmp_path, monkeypatch):
+    # A deletion waits for other replicas to poll, which those of a rig do only when they are told to.
+    monkeypatch.setattr("app.ingest.deletions._SETTLE", 0.01)
     with contextlib.closing(Rig(shared_redis, tmp_path / "history")) as rig:
         yield rig
 

@@ -43,7 +43,6 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr("app.columns.rows._SHARE_BYTES", 2000)
     for module in (writer, partials):
         monkeypatch.setattr(module, "SERIES_PER_PRESENCE", 32)
-    monkeypatch.setattr("app.ingest.deletions._SETTLE", 0.001)
 
 
 def expected(samples, matches, by, answer):

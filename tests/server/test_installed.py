@@ -1,6 +1,5 @@
 """The main job, from a wheel that was built from the sdist and installed outside the checkout."""
 
-import os
 import shutil
 import subprocess
 import sys
@@ -16,13 +15,13 @@ pytestmark = pytest.mark.xdist_group("installed")
 
 
 @pytest.fixture(scope="module")
-def installed(tmp_path_factory):
+def installed(tmp_path_factory, quick_build_env):
     folder = tmp_path_factory.mktemp("installed")
     leftovers = shutil.ignore_patterns(".*", "*.so", "*.egg-info", "build", "dist", "__pycache__")
     shutil.copytree(ROOT, folder / "source", ignore=leftovers)
     pinned = dict.fromkeys(("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"), (ROOT / "constraints.txt").as_uri())
     command = [sys.executable, "-m", "build", "-o", folder, folder / "source"]
-    built = subprocess.run(command, env=os.environ | pinned, capture_output=True, text=True)
+    built = subprocess.run(command, env=quick_build_env | pinned, capture_output=True, text=True)
     assert built.returncode == 0, built.stdout + built.stderr
     shutil.rmtree(folder / "source")
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "venv"], check=True)

@@ -25,7 +25,7 @@ VARIED = np.sort(np.random.default_rng(1).lognormal(3, 1, 3000))
 
 
 @pytest.fixture(scope="module")
-def release(request, program):
+def release(request, program, quick_build_env):
     """The folder that holds the release. It is built once, and kept in pytest's cache."""
     if subprocess.run([program("git"), "cat-file", "-e", RELEASE], cwd=ROOT, capture_output=True).returncode:
         pytest.skip("this checkout doesn't have the first release's commit")
@@ -34,7 +34,9 @@ def release(request, program):
         shutil.rmtree(unfinished := folder.with_suffix(".tmp"), ignore_errors=True)
         commit = subprocess.check_output(["git", "rev-parse", RELEASE], cwd=ROOT, text=True).strip()
         install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", unfinished]
-        subprocess.run([*install, f"git+{ROOT.as_uri()}@{commit}"], check=True, capture_output=True)
+        source = f"git+{ROOT.as_uri()}@{commit}"
+        built = subprocess.run([*install, source], env=quick_build_env, capture_output=True, text=True)
+        assert built.returncode == 0, built.stdout + built.stderr
         unfinished.rename(folder)
     return folder
 

@@ -64,6 +64,7 @@ def wait_until(condition, timeout=30, what="the condition", interval=0.05):
 
 def clean_env(**extra):
     env = {name: value for name, value in os.environ.items() if not name.startswith("OGIVE_")}
+    env.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of some hundred processes compiles all of Ogive again
     return env | {"PYTHONPATH": str(ROOT), "NO_PROXY": "127.0.0.1,localhost"} | extra
 
 
