@@ -17,6 +17,15 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_protocol(item):
+    # A socket or task that an earlier test left behind warns or logs whenever it is collected.
+    # That must not happen in a test that forbids warnings, or reads the log.
+    if item.get_closest_marker("filterwarnings") or "caplog" in item.fixturenames:
+        gc.collect()
+    return (yield)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def no_compaction_by_the_clock():
     """A real server compacts only on request, unless its test gives --compaction-interval.
