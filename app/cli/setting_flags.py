@@ -12,7 +12,9 @@ _Command = TypeVar("_Command", bound=Callable[..., None])
 _PLACEHOLDERS = (
     (("_file", "file"), "FILE"),
     (("_dir",), "DIR"),
+    (("_socket",), "PATH"),
     (("_url",), "URL"),
+    (("drop_labels", "span_labels", "resource_labels"), "NAMES"),
     (("_interval", "_timeout", "_ttl", "_window", "_future"), "DURATION"),
     (("body_bytes", "upload_bytes", "head_bytes", "store_bytes", "history_bytes", "cache_bytes"), "SIZE"),
     (("host", "hosts", "token", "password", "prefix", "tiers", "level"), "TEXT"),

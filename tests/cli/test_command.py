@@ -17,6 +17,8 @@ def test_version_and_help(ogive):
         shown = ogive(command, "--help")
         assert command in listing and shown.code == 0
         assert "<bool>" not in listing + shown.out
+    for shown in ("--drop-labels NAMES", "--max-labels N ", "--statsd-socket PATH"):
+        assert shown in " ".join(ogive("serve", "--help").out.split())
     assert ogive("qeury").code == 2
 
 
