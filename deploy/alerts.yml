@@ -92,4 +92,4 @@ groups:
           severity: warning
         annotations:
           summary: "Scrapes of {{ $labels.instance }} lack some samples."
-          description: The store is away, or holds damaged values.
+          description: The store is away or holds damaged values, or the scrape ran out of time.
