@@ -29,6 +29,10 @@ class Merging(NamedTuple):
     compression: int
     most_apart: int  # up to this many large digests stay as they are, to be read as a union
 
+    def shared_by(self, tasks: int) -> "Merging":
+        """For each of several tasks. Were each to keep as many apart, they might hold all that they read."""
+        return Merging(self.compression, max(self.most_apart // max(tasks, 1), 1))
+
     def combined(self, rows: Rows) -> Rows:
         return combined(rows, self.compression, self.most_apart)
 
@@ -116,16 +120,18 @@ def block_tasks(
     for number, groups in path.rollups:
         firsts = np.array([chunk.first for chunk in reader.directory.rollups[number]])
         sizes = np.array([chunk.span.length for chunk in reader.directory.rollups[number]])
-        for chunks in stretches(firsts, sizes, np.flatnonzero(groups >= 0)):
-            tasks.append(partial(_rollup_share, source, number, chunks, groups, steps, merging))
+        runs = stretches(firsts, sizes, np.flatnonzero(groups >= 0))
+        own = merging.shared_by(len(runs))
+        tasks += [partial(_rollup_share, source, number, chunks, groups, steps, own) for chunks in runs]
     if len(path.rolled):
         tasks.append(partial(_presence_share, source, path.rolled, steps))
     if len(path.plain):
         groups = np.full(len(source.roster.series), -1, np.int32)
         groups[path.selected] = path.groups
         groups[path.rolled] = -1
-        for numbers in stretches(reader.group_firsts, reader.group_bytes, path.plain):
-            tasks.append(partial(_plain_share, source, numbers, groups, steps, merging))
+        runs = stretches(reader.group_firsts, reader.group_bytes, path.plain)
+        own = merging.shared_by(len(runs))
+        tasks += [partial(_plain_share, source, numbers, groups, steps, own) for numbers in runs]
     return tasks
 
 

@@ -8,6 +8,8 @@ import pytest
 from app.columns._compiled import binary_column
 from app.columns.rows import Rows, merged
 from app.columns.unions import Unions
+from app.history import parquet
+from app.query import partials, reading
 from app.query.answer import Table
 from tdigest import TDigest
 from tests.support.rig import START
@@ -112,3 +114,26 @@ def test_charts_of_unions_agree_with_sorted_data(rig, monkeypatch, place, match)
     [line] = replica.get("/api/v1/query_range", query=expression, **window)["data"]["result"]
     for ordered, (_, value) in zip(steps, line["values"], strict=True):
         assert rank_error(ordered, 0.9, float(value)) < 0.002
+
+
+def test_a_wide_query_does_not_hold_all_that_it_reads(rig, monkeypatch):
+    """Each task here reads one series, so it sees few digests for a step where the query has many."""
+    monkeypatch.setattr(parquet, "GROUP_BYTES", 1)
+    monkeypatch.setattr(partials, "_TASK_BYTES", 1)
+    held, condense = [], reading.condensed
+    monkeypatch.setattr(
+        reading,
+        "condensed",
+        lambda shares, merging: held.extend(len(s.rows) for s in shares) or condense(shares, merging),
+    )
+    replica, values, first = rig.keeper(), (np.arange(300) * math.pi).tolist(), START - 86400
+    replica.post(
+        [
+            {"name": "m", "labels": {"host": host}, "values": values, "timestamp": first + 60 * minute}
+            for host in range(15)
+            for minute in range(5)
+        ]
+    ).raise_for_status()
+    replica.compact_all()
+    assert replica.count("m", from_=first, to=first + 300, step="5m") == 15 * 5 * 300
+    assert held == [1] * 15
