@@ -124,7 +124,9 @@ class Text(CodePage):
                     f"the file is damaged, or needs another {option}"
                 ) from None
             # Joining marked files leaves marks in the middle, and on DOS a Ctrl-Z at the end.
-            text = rest + newlines.decode(decoded, not data).replace("\ufeff", "").replace("\x1a", "")
+            text = rest + newlines.decode(decoded, not data)
+            if "\ufeff" in text or "\x1a" in text:
+                text = text.replace("\ufeff", "").replace("\x1a", "")
             if "\0" in text and self._options.choice("bad_rows") == "skip":
                 # A crash or a truncation leaves a hole in a log. Within a line, it spoils that cell.
                 text = _HOLE.sub("\ufffd", _HOLE_BEFORE_LINE.sub("", text))

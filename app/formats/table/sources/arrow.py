@@ -4,6 +4,7 @@ These go through buffers, because `pyarrow.array` and `to_numpy` first import pa
 which takes longer than reading most files.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -46,11 +47,12 @@ def _cells(strings: Any) -> list[str]:
     if not len(strings):
         return []
     _, offsets, buffer = strings.buffers()
-    bounds = np.frombuffer(offsets, np.int32, len(strings) + 1, 4 * strings.offset).tolist()
-    data, slices = bytes(buffer or b""), map(slice, bounds, bounds[1:])
-    if data.isascii():
-        return list(map(data.decode().__getitem__, slices))
-    return [_decoded(data[part]) for part in slices]
+    bounds = np.frombuffer(offsets, np.int32, len(strings) + 1, 4 * strings.offset)
+    data = bytes(buffer or b"")
+    if data.isascii() and b"\n" not in data:
+        joined = np.frombuffer(data, np.uint8)[bounds[0] : bounds[-1]]
+        return np.insert(joined, bounds[1:-1] - bounds[0], ord("\n")).tobytes().decode().split("\n")
+    return [_decoded(data[start:end]) for start, end in itertools.pairwise(bounds.tolist())]
 
 
 def _decoded(cell: bytes) -> str:

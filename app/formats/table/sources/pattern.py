@@ -26,7 +26,7 @@ from app.series.limits import Limits
 # Matching costs up to an expression's instructions times the text's length. These bound one call.
 _MOST_INSTRUCTIONS = 5000
 _MOST_STEPS = 1 << 28
-_LONGEST_RUN = 1 << 21
+_LONGEST_RUN = 1 << 20
 _LONGEST_LINE = 1 << 16
 # The CPU time that all calls together may take. Usual expressions take a tenth of it, or less.
 _FREE_SECONDS = 1.0
