@@ -1,32 +1,52 @@
 /* CRC-32, with the same results as zlib.crc32. */
 #pragma once
 
-#include "numbers.h"
+#include "debug.h"
 
 #if defined(__x86_64__)
-#include <wmmintrin.h>
+#include <immintrin.h>
 #endif
 
-/* Both are set once by fill_crc_tables, and only read after that. */
+/* As in zlib, the highest bit of a remainder is the coefficient of x^0. */
+#define CRC_POLYNOMIAL 0xEDB88320u
+#define CRC_ONE 0x80000000u
+
+INLINE uint32_t times_x(uint32_t crc) { return crc >> 1 ^ (crc & 1 ? CRC_POLYNOMIAL : 0); }
+INLINE uint32_t over_x(uint32_t crc) { return crc & CRC_ONE ? (crc ^ CRC_POLYNOMIAL) << 1 | 1 : crc << 1; }
+
+/* Carryless multiplication works through a message in strides of four lanes, each of 16 bytes. */
+#define CRC_STRIDE 64
+
+/* These are set once by fill_crc_tables, and only read after that. */
 static uint32_t crc_tables[16][256];
-static bool has_carryless_multiply;
+static uint64_t crc_powers[CRC_STRIDE + 1][2]; /* Row n moves the two halves of a lane forward by n bytes. */
+static uint8_t crc_masks[2 * CRC_STRIDE];      /* The stride that starts at n keeps the last n bytes of another. */
 
 static void fill_crc_tables(void) {
-    const uint32_t polynomial = 0xEDB88320u;
     for (uint32_t byte = 0; byte < 256; byte++) {
         uint32_t crc = byte;
         for (int table = 0; table < 16; table++) {
-            for (int bit = 0; bit < 8; bit++) crc = crc >> 1 ^ (crc & 1 ? polynomial : 0);
+            for (int bit = 0; bit < 8; bit++) crc = times_x(crc);
             crc_tables[table][byte] = crc;
         }
     }
-#if defined(__x86_64__)
-    has_carryless_multiply = __builtin_cpu_supports("pclmul");
-#endif
+    /* Row n has x^(8n + 32) and x^(8n - 32), shifted by the bit that a product of reversed numbers loses. */
+    uint32_t low = CRC_ONE, high = CRC_ONE;
+    for (int bit = 0; bit < 32; bit++) {
+        low = times_x(low);
+        high = over_x(high);
+    }
+    for (int bytes = 0; bytes <= CRC_STRIDE; bytes++) {
+        crc_powers[bytes][0] = (uint64_t)low << 1;
+        crc_powers[bytes][1] = (uint64_t)high << 1;
+        low = low >> 8 ^ crc_tables[0][low & 255];
+        high = high >> 8 ^ crc_tables[0][high & 255];
+    }
+    memset(crc_masks + CRC_STRIDE, 255, CRC_STRIDE);
 }
 
 /* Continues a CRC by table look-ups, sixteen bytes a step ("slicing by 16"). */
-static uint32_t crc_by_tables(uint32_t crc, const uint8_t *data, size_t size) {
+INLINE uint32_t crc_by_tables(uint32_t crc, const uint8_t *data, size_t size) {
     for (; size >= 16; data += 16, size -= 16) {
         uint32_t head, rest = 0;
         memcpy(&head, data, 4);
@@ -41,32 +61,61 @@ static uint32_t crc_by_tables(uint32_t crc, const uint8_t *data, size_t size) {
 
 #if defined(__x86_64__)
 #define CARRYLESS __attribute__((target("pclmul")))
+#define WIDE_CARRYLESS __attribute__((target("pclmul,avx2,vpclmulqdq")))
 
-/* Moves 16 bytes forward in the message, by the distance that `powers` stands for, and adds them to `next`. */
-CARRYLESS INLINE __m128i crc_advance(__m128i block, __m128i powers, __m128i next) {
-    return _mm_clmulepi64_si128(block, powers, 0x00) ^ _mm_clmulepi64_si128(block, powers, 0x11) ^ next;
+INLINE __m128i load_lane(const void *from, size_t lane) { return _mm_loadu_si128((const __m128i *)from + lane); }
+
+/* A lane that has the same remainder when it stands `bytes` further on in the message. */
+CARRYLESS INLINE __m128i move_lane(__m128i lane, size_t bytes) {
+    __m128i powers = load_lane(crc_powers[bytes], 0);
+    return _mm_clmulepi64_si128(lane, powers, 0x00) ^ _mm_clmulepi64_si128(lane, powers, 0x11);
 }
 
-/* The same as crc_by_tables for at least 64 bytes, several times faster. It shortens the message to 16 bytes
- * with the same remainder. The constants are the powers of x, modulo the polynomial, for 64 and 16 bytes. */
+/* The CRC, given the lanes after the last whole stride. The odd bytes are read as the end of one more stride. */
+CARRYLESS INLINE uint32_t finish_lanes(__m128i lanes[4], const uint8_t *data, size_t size) {
+    size_t odd = size % CRC_STRIDE;
+    for (size_t i = 0; i < 4; i++)
+        lanes[i] = move_lane(lanes[i], odd) ^ (load_lane(data + size - CRC_STRIDE, i) & load_lane(crc_masks + odd, i));
+    __m128i rest = (move_lane(lanes[0], 48) ^ lanes[3]) ^ (move_lane(lanes[1], 32) ^ move_lane(lanes[2], 16));
+    return crc_by_tables(0, (const uint8_t *)&rest, sizeof rest);
+}
+
+/* The same as crc_by_tables for at least CRC_STRIDE bytes, several times faster. It shortens the message to 16 bytes
+ * with the same remainder. */
 CARRYLESS static uint32_t crc_by_multiplying(uint32_t crc, const uint8_t *data, size_t size) {
-    const __m128i by_64 = _mm_set_epi64x(0x1C6E41596, 0x154442BD4), by_16 = _mm_set_epi64x(0xCCAA009E, 0x1751997D0);
-    const __m128i *next = (const __m128i *)data;
     __m128i lanes[4];
-    for (int i = 0; i < 4; i++) lanes[i] = _mm_loadu_si128(next++);
+    for (size_t i = 0; i < 4; i++) lanes[i] = load_lane(data, i);
     lanes[0] ^= _mm_cvtsi32_si128((int)crc);
-    for (size -= 64; size >= 64; size -= 64)
-        for (int i = 0; i < 4; i++) lanes[i] = crc_advance(lanes[i], by_64, _mm_loadu_si128(next++));
-    __m128i rest = lanes[0];
-    for (int i = 1; i < 4; i++) rest = crc_advance(rest, by_16, lanes[i]);
-    for (; size >= 16; size -= 16) rest = crc_advance(rest, by_16, _mm_loadu_si128(next++));
-    return crc_by_tables(crc_by_tables(0, (const uint8_t *)&rest, 16), (const uint8_t *)next, size);
+    for (size_t at = CRC_STRIDE; at + CRC_STRIDE <= size; at += CRC_STRIDE)
+        for (size_t i = 0; i < 4; i++) lanes[i] = move_lane(lanes[i], CRC_STRIDE) ^ load_lane(data + at, i);
+    return finish_lanes(lanes, data, size);
+}
+
+/* The same again, and twice as fast, with two lanes in each register. */
+WIDE_CARRYLESS static uint32_t crc_by_multiplying_pairs(uint32_t crc, const uint8_t *data, size_t size) {
+    const __m256i powers = _mm256_broadcastsi128_si256(load_lane(crc_powers[CRC_STRIDE], 0));
+    const __m256i *next = (const __m256i *)data;
+    __m256i pairs[2] = {_mm256_loadu_si256(next) ^ _mm256_set_epi64x(0, 0, 0, crc), _mm256_loadu_si256(next + 1)};
+    for (size_t strides = size / CRC_STRIDE; strides > 1; strides--) {
+        next += 2;
+        for (size_t i = 0; i < 2; i++)
+            pairs[i] = _mm256_clmulepi64_epi128(pairs[i], powers, 0x00) ^ _mm256_loadu_si256(next + i) ^
+                       _mm256_clmulepi64_epi128(pairs[i], powers, 0x11);
+    }
+    __m128i lanes[4] = {_mm256_castsi256_si128(pairs[0]), _mm256_extracti128_si256(pairs[0], 1),
+                        _mm256_castsi256_si128(pairs[1]), _mm256_extracti128_si256(pairs[1], 1)};
+    uint32_t result = finish_lanes(lanes, data, size);
+    ASSERT(result == crc_by_multiplying(crc, data, size));
+    return result;
 }
 #endif
 
 static uint32_t checksum(const uint8_t *data, size_t size) {
 #if defined(__x86_64__)
-    if (size >= 64 && has_carryless_multiply) return ~crc_by_multiplying(~0u, data, size);
+    if (size >= CRC_STRIDE && __builtin_cpu_supports("pclmul")) {
+        bool in_pairs = __builtin_cpu_supports("vpclmulqdq") && __builtin_cpu_supports("avx2");
+        return ~(in_pairs ? crc_by_multiplying_pairs : crc_by_multiplying)(~0u, data, size);
+    }
 #endif
     return ~crc_by_tables(~0u, data, size);
 }
