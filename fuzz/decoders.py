@@ -81,7 +81,7 @@ def case(seed):
     name = "native" if random.random() < 0.4 else pick(random, formats.NAMES[1:])
     valid = check_export(original, name)
     if name == "native":
-        valid = original.to_bytes(compact=random.random() < 0.5)
+        valid = original.to_bytes(**pick(random, [{}, {}, {"compact": True}, {"version": 1}]))
         assert with_checksum(valid) == valid, "the checksum has moved; with_checksum must follow"
     for _ in range(MUTANTS if valid else 0):
         data = valid

@@ -37,6 +37,7 @@ def check(digest):
         assert ascending(np.r_[0, shares, 1]) and shares[-1] == 1, f"the CDF falls or leaves 0..1 {how}"
     back = TDigest.from_bytes(digest.to_bytes())
     assert np.array_equal(back.quantile(QS), digest.quantile(QS)), "a round trip changes answers"
+    assert back.to_bytes(version=1) == digest.to_bytes(version=1), "the format versions disagree"
 
 
 def check_export(digest, name):

@@ -185,6 +185,12 @@ cdef int raise_bad_sample(Status status, str value_name, double value, str weigh
     return check(status)
 
 
+cdef int version_of(version) except -1:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"version must be a whole number from 1 to {FORMAT_VERSION}, got {short_repr(version)}")
+    return int(version)
+
+
 cdef bytes bytes_of(data):
     if type(data) is bytes:
         return data

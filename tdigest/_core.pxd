@@ -84,6 +84,7 @@ cdef extern from "kernel/kernel.h" nogil:
     uint32_t checksum(const uint8_t *data, size_t size)
     size_t encoded_bound(const Digest *d)
     size_t encode(const Digest *d, bint compact, uint8_t *start)
+    size_t encode_with_blocks(const Digest *d, uint8_t *start)
     const char *check_envelope(const uint8_t *data, size_t length)
     const char *peek(const uint8_t *data, size_t length, Digest *d, size_t *size)
     const char *decode(const uint8_t *data, size_t length, Digest *d)

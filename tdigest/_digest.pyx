@@ -250,36 +250,42 @@ cdef class TDigest:
         """The heap memory held now, buffers included."""
         return sizeof(TDigest) + digest_bytes(&self.state)
 
-    def to_bytes(self, *, bint compact=False):
-        """The versioned, checksummed stored form. compact=True trades digits of the means for size."""
+    def to_bytes(self, *, bint compact=False, version=None):
+        """The versioned, checksummed stored form. compact=True trades digits of the means for size.
+
+        `version` is the newest format version that the reader knows. Every release reads version 1.
+        """
+        return self.dump(compact, FORMAT_VERSION if version is None else version_of(version))
+
+    cdef bytes dump(self, bint compact, int version):
         check(settle(&self.state))
         cdef uint8_t few_bytes[FEW_CENTROIDS * MAX_RECORD]
-        if encoded_bound(&self.state) <= sizeof(few_bytes):
-            return PyBytes_FromStringAndSize(<char *>few_bytes, encode(&self.state, compact, few_bytes))
-        cdef uint8_t *space = <uint8_t *>malloc(encoded_bound(&self.state))
+        cdef size_t bound = encoded_bound(&self.state), size
+        cdef uint8_t *space = &few_bytes[0] if bound <= sizeof(few_bytes) else <uint8_t *>malloc(bound)
         if space == NULL:
             raise MemoryError
         try:
-            return PyBytes_FromStringAndSize(<char *>space, encode(&self.state, compact, space))
+            if compact or version == 1:
+                size = encode(&self.state, compact, space)
+            else:
+                size = encode_with_blocks(&self.state, space)
+            return PyBytes_FromStringAndSize(<char *>space, size)
         finally:
-            free(space)
+            if space != &few_bytes[0]:
+                free(space)
 
     @classmethod
     def from_bytes(cls, data):
         """Read what to_bytes wrote. Raises ValueError for damage, NewerFormatError for a later version."""
         cdef TDigest loaded = new_empty(cls, DEFAULT_COMPRESSION, DEFAULT_SCALE)
-        loaded.load(bytes_of(data), True, True)
+        cdef bytes blob = bytes_of(data)
+        cdef bint clustering = loaded.state.clustering
+        if cls is not TDigest:
+            digest_free(&loaded.state)  # A subclass's __new__ may have added values.
+        check_decoded(check_envelope(blob, len(blob)), blob, -1)
+        check_decoded(decode(blob, len(blob), &loaded.state), blob, -1)
+        loaded.state.clustering = clustering
         return loaded
-
-    cdef int load(self, bytes data, bint alternate, bint stratify) except -1:
-        cdef Digest state
-        digest_init(&state, DEFAULT_COMPRESSION, DEFAULT_SCALE)
-        check_decoded(check_envelope(data, len(data)), data, -1)
-        check_decoded(decode(data, len(data), &state), data, -1)
-        state.alternate, state.stratify, state.clustering = alternate, stratify, self.state.clustering
-        digest_free(&self.state)
-        self.state = state
-        return 0
 
     @classmethod
     def from_centroids(
@@ -305,12 +311,15 @@ cdef class TDigest:
         return self.copy()
 
     def __reduce__(self):
-        state = self.to_bytes(), self.state.alternate, self.state.stratify, getattr(self, "__dict__", None)
+        state = self.dump(False, 1), self.state.alternate, self.state.stratify, getattr(self, "__dict__", None)
         return copyreg.__newobj__, (type(self),), state
 
     def __setstate__(self, state):
         data, alternate, stratify, attributes = state
-        self.load(bytes_of(data), alternate, stratify)
+        cdef TDigest loaded = TDigest.from_bytes(data)
+        loaded.state.alternate, loaded.state.stratify = alternate, stratify
+        loaded.state.clustering = self.state.clustering
+        check(digest_copy(&self.state, &loaded.state))
         if attributes:
             self.__dict__.update(attributes)
 

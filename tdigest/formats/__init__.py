@@ -24,7 +24,8 @@ class _Format(NamedTuple):
 
 
 _FORMATS = {
-    "native": _Format(TDigest.from_bytes, lambda digest: digest.to_bytes()),
+    # An export goes to another program, which may have an older release.
+    "native": _Format(TDigest.from_bytes, lambda digest: digest.to_bytes(version=1)),
     "java": _Format(_java.read, _java.write),
     "java-small": _Format(_java.read, _java.write_small),
     "java-avl": _Format(_avl.read, _avl.write),

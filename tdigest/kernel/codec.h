@@ -3,9 +3,12 @@
 
 #include "checksum.h"
 #include "digest.h"
+#include "fast_blocks.h"
 #include "fast_records.h"
 
-#define FORMAT_VERSION 1
+/* Version 2 is version 1 with blocks. A digest that has none is marked as version 1, so that old readers take it. */
+#define FORMAT_VERSION 2
+#define VERSION_AT 2
 
 /* Every version starts with the tag and the version's number, and ends with the checksum. */
 #define PREFIX_SIZE 3
@@ -37,7 +40,7 @@ INLINE uint8_t *put_header(uint8_t *out, const Digest *d) {
 
     *out++ = 't';
     *out++ = 'D';
-    *out++ = FORMAT_VERSION;
+    *out++ = 1; /* The version, until a block is written. */
     *out++ = (uint8_t)(d->scale | fractional * FRACTIONAL_WEIGHTS | omits_max * OMITS_MAX | omits_sum * OMITS_SUM);
     *out++ = grid_code;
     out = put_varint(out, d->compression);
@@ -55,13 +58,23 @@ INLINE bool may_be_compact(const Digest *d, size_t i) {
     return i && i + 1 < d->centroids.size && (d->resolution.grid || !needs_exact_ends(&d->centroids, i));
 }
 
-/* Writes a settled digest and returns its length. `start` must have room for encoded_bound(d) bytes. */
+/* Appends the checksum, and returns the whole length. */
+INLINE size_t put_checksum(const Digest *d, uint8_t *start, uint8_t *out) {
+    out = put_bytes(out, checksum(start, (size_t)(out - start)), CHECKSUM_SIZE);
+    ASSERT((size_t)(out - start) + sizeof(uint64_t) <= encoded_bound(d));
+    return (size_t)(out - start);
+}
+
+/* Blocks and fast records are both for continuous values with whole weights. */
+INLINE bool is_continuous(Resolution resolution) { return !resolution.grid && resolution.whole_weights; }
+
+/* Writes a settled digest in version 1 and returns its length. `start` must have room for encoded_bound(d) bytes. */
 static size_t encode(const Digest *d, bool compact, uint8_t *start) {
     assert_settled(d);
     uint8_t *out = put_header(start, d);
     Context context = first_context(d->resolution, d->totals.min);
     size_t size = centroid_count(d);
-    bool has_fast_path = !compact && !d->points && !d->resolution.grid && d->resolution.whole_weights;
+    bool has_fast_path = !compact && !d->points && is_continuous(d->resolution);
     for (size_t i = 0; i < size; i++) {
         if (has_fast_path && !is_point(&d->centroids.at[i])) {
             const Centroid *next = d->centroids.at + i;
@@ -73,9 +86,34 @@ static size_t encode(const Digest *d, bool compact, uint8_t *start) {
         if (compact && may_be_compact(d, i)) out = put_compact(out, &context, &c, d->centroids.at[i + 1].lo);
         else out = put_lossless(out, &context, &c);
     }
-    out = put_bytes(out, checksum(start, (size_t)(out - start)), CHECKSUM_SIZE);
-    ASSERT((size_t)(out - start) + sizeof(uint64_t) <= encoded_bound(d));
-    return (size_t)(out - start);
+    return put_checksum(d, start, out);
+}
+
+/* Writes blocks from *next on while the centroids fit in them, and moves *next past those. */
+INLINE uint8_t *put_blocks(uint8_t *out, const Centroid **next, const Centroid *end) {
+    if (has_fast_blocks()) return put_fast_blocks(out, next, end);
+    for (uint8_t *after; end - *next >= BLOCK_CENTROIDS && (after = put_block(out, *next)); out = after)
+        *next += BLOCK_CENTROIDS;
+    return out;
+}
+
+/* As the lossless encode, but with a block wherever the next four centroids fit in one. */
+static size_t encode_with_blocks(const Digest *d, uint8_t *start) {
+    if (!d->centroids.size || !is_continuous(d->resolution)) return encode(d, false, start);
+    assert_settled(d);
+    prefetch_bytes(d->centroids.at, 0, READ_AHEAD);
+    uint8_t *out = put_header(start, d);
+    Context context = first_context(d->resolution, d->totals.min);
+    for (const Centroid *next = d->centroids.at, *end = next + d->centroids.size; next < end;) {
+        const Centroid *first = next;
+        if (end - next >= BLOCK_CENTROIDS) out = put_blocks(out, &next, end);
+        if (next != first) {
+            start[VERSION_AT] = 2;
+            context.end = next[-1].hi;
+        }
+        if (next < end) out = put_lossless(out, &context, next++);
+    }
+    return put_checksum(d, start, out);
 }
 
 /* Checks the tag, the version and the checksum. */
@@ -86,8 +124,8 @@ static const char *check_envelope(const uint8_t *data, size_t length) {
     memcpy(&stored, data + length - CHECKSUM_SIZE, CHECKSUM_SIZE);
     if (stored != checksum(data, length - CHECKSUM_SIZE))
         return "the checksum does not match, so it is damaged or cut short";
-    if (data[2] > FORMAT_VERSION) return NEWER_FORMAT;
-    return data[2] ? NULL : "there is no format version 0";
+    if (data[VERSION_AT] > FORMAT_VERSION) return NEWER_FORMAT;
+    return data[VERSION_AT] ? NULL : "there is no format version 0";
 }
 
 /* Initialises *d from the fields up to the number of centroids, and leaves *in after them. */
@@ -110,6 +148,16 @@ static const char *read_settings(Reader *in, Digest *d, int *flags, size_t *size
     return NULL;
 }
 
+/* What is wrong with a centroid that has just been read, or NULL. */
+INLINE const char *check_centroid(const Reader *in, const Centroid *c, double previous_hi, bool whole_weights) {
+    if (in->failed) return "a centroid is cut short or malformed";
+    if (!(previous_hi <= c->lo && c->lo <= c->mean && c->mean <= c->hi))
+        return "centroids are out of order or not finite";
+    if (!(c->weight > 0)) return "a weight is not positive";
+    if (c->weight == 1 && whole_weights && !is_point(c)) return "a single sample has a range";
+    return NULL;
+}
+
 /* Reads and checks `size` records, for which the digest must have room, and sums their weights. */
 INLINE const char *read_records(Reader *reader, Digest *d, size_t size, bool on_grid, double *total_out) {
     /* Local copies can stay in registers. */
@@ -124,10 +172,8 @@ INLINE const char *read_records(Reader *reader, Digest *d, size_t size, bool on_
         }
         double previous = context.end;
         Centroid c = get_record(&in, &context, on_grid);
-        if (in.failed) return "a centroid is cut short or malformed";
-        if (!(previous <= c.lo && c.lo <= c.mean && c.mean <= c.hi)) return "centroids are out of order or not finite";
-        if (!(c.weight > 0)) return "a weight is not positive";
-        if (c.weight == 1 && whole_weights && !is_point(&c)) return "a single sample has a range";
+        const char *problem = check_centroid(&in, &c, previous, whole_weights);
+        if (problem) return problem;
         total += c.weight;
         assign(next, &c);
     }
@@ -137,8 +183,33 @@ INLINE const char *read_records(Reader *reader, Digest *d, size_t size, bool on_
     return NULL;
 }
 
+/* As read_records, for a mix of blocks and records. */
+static const char *read_blocks_and_records(Reader *in, Digest *d, size_t size, double *total) {
+    Context context = first_context(d->resolution, d->totals.min);
+    *total = 0;
+    for (Centroid *next = d->centroids.at, *end = next + size; next < end;) {
+        if (has_fast_blocks() && starts_block(in)) {
+            Centroid *after = get_fast_blocks(&in->at, in->end, context.end, next, end, total);
+            if (after != next) context.end = after[-1].hi;
+            if ((next = after) == end) break;
+        }
+        double previous = context.end;
+        size_t count = starts_block(in) && end - next >= BLOCK_CENTROIDS ? BLOCK_CENTROIDS : 1;
+        if (count == 1) *next = get_record(in, &context, false);
+        else get_block(in, next);
+        for (; count; count--, next++) {
+            const char *problem = check_centroid(in, next, previous, true);
+            if (problem) return problem;
+            *total += next->weight;
+            context.end = previous = next->hi;
+        }
+    }
+    d->centroids.size = size;
+    return NULL;
+}
+
 /* Reads the totals and the centroids of a digest that is not empty. */
-static const char *read_contents(Reader *in, Digest *d, int flags, size_t size) {
+static const char *read_contents(Reader *in, Digest *d, int version, int flags, size_t size) {
     Totals *totals = &d->totals;
     Resolution resolution = d->resolution;
     totals->min = get_double(in);
@@ -150,8 +221,10 @@ static const char *read_contents(Reader *in, Digest *d, int flags, size_t size) 
 
     if (!reserve(&d->centroids, size)) return OUT_OF_MEMORY;
     double total;
-    const char *problem =
-        resolution.grid ? read_records(in, d, size, true, &total) : read_records(in, d, size, false, &total);
+    const char *problem;
+    if (version > 1 && is_continuous(resolution)) problem = read_blocks_and_records(in, d, size, &total);
+    else if (resolution.grid) problem = read_records(in, d, size, true, &total);
+    else problem = read_records(in, d, size, false, &total);
     if (problem) return problem;
 
     double last_hi = d->centroids.at[size - 1].hi;
@@ -175,7 +248,7 @@ static const char *decode(const uint8_t *data, size_t length, Digest *d) {
     int flags;
     size_t size;
     const char *problem = read_settings(&in, d, &flags, &size);
-    if (!problem && size) problem = read_contents(&in, d, flags, size);
+    if (!problem && size) problem = read_contents(&in, d, data[VERSION_AT], flags, size);
     if (!problem && in.at != in.end) problem = "there are bytes after the last centroid";
     if (problem) digest_free(d);
     return problem;

@@ -50,15 +50,19 @@ typedef struct {
     bool full_size;           /* It has mixed centroids of final size, not only of the working size. */
 } Digest;
 
+/* Every field is named. Otherwise GCC clears the struct first, with an instruction that is slow to start. */
 static void digest_init(Digest *d, size_t compression, int scale) {
     *d = (Digest){
-        .totals = NO_TOTALS,
+        .totals = {.count = 0, .sum = 0, .sum_error = 0, .min = INFINITY, .max = -INFINITY},
         .resolution = {.grid = 1, .whole_weights = true},
-        .compression = compression,
-        .scale = scale,
-        .alternate = true,
-        .stratify = true,
-        .settled = true,
+        .values = NULL, .value_count = 0, .value_capacity = 0,
+        .samples = NULL, .sample_count = 0, .sample_capacity = 0,
+        .centroids = {.at = NULL, .size = 0, .capacity = 0, .failed = false},
+        .points = NULL, .point_count = 0,
+        .compress_above = 0, .settled_weight = 0,
+        .compression = compression, .scale = scale,
+        .alternate = true, .stratify = true, .clustering = false,
+        .descending = false, .settled = true, .full_size = false,
     };
 }
 
