@@ -93,6 +93,10 @@ INLINE void cut_linear(Centroid *c, Resolution resolution, double x, Centroid *l
     *c = make_piece(&source, resolution, above, high_mean, right_lo, source.hi);
 }
 
+/* To conserve the sum, the small values' mean may move from the curve's by this factor at most. A slight error in
+ * the large values outweighs them all, and making up for it would pile them at one end of their range. */
+#define MAX_SMALL_MEAN_CHANGE 2
+
 /* This works on magnitudes, so a negative centroid is mirrored first. The small values hardly show in the sum, so
  * their mean comes from the curve, and the large values get the rest of the sum. */
 static void cut_logarithmic(Centroid *c, Resolution resolution, double x, Centroid *left) {
@@ -108,6 +112,7 @@ static void cut_logarithmic(Centroid *c, Resolution resolution, double x, Centro
     Centroid large = {.lo = min_of((negative ? -x : next) * half_spacing, all.hi), .hi = all.hi};
     small.weight = negative ? all.weight - at.weight : at.weight;
     large.weight = all.weight - small.weight;
+    if (resolution.whole_weights && small.weight == 1) small.hi = small.lo;
 
     /* The floor avoids 0 / 0 when the small side is a point. */
     double log_width = max_of(log(small.hi) - log(small.lo), 1e-6);
@@ -116,11 +121,11 @@ static void cut_logarithmic(Centroid *c, Resolution resolution, double x, Centro
     small.mean = interpolate(clamp(curve_mean, small.lo, small.hi), small.hi, end_weight / small.weight);
 
     double small_share = small.weight / all.weight, large_share = large.weight / all.weight;
-    small.mean = clamp(small.mean, (all.mean - large.hi * large_share) / small_share,
-                       (all.mean - large.lo * large_share) / small_share);
+    double conserving = clamp(small.mean, (all.mean - large.hi * large_share) / small_share,
+                              (all.mean - large.lo * large_share) / small_share);
+    small.mean = clamp(conserving, small.mean / MAX_SMALL_MEAN_CHANGE, small.mean * MAX_SMALL_MEAN_CHANGE);
     small.mean = clamp(small.mean, small.lo, small.hi);
     large.mean = clamp((all.mean - small.mean * small_share) / large_share, large.lo, large.hi);
-    if (resolution.whole_weights && small.weight == 1) small = point(small.mean, 1);
     if (resolution.whole_weights && large.weight == 1) large = point(large.mean, 1);
     *left = negative ? mirrored(&large) : small;
     *c = negative ? mirrored(&small) : large;

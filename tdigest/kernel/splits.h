@@ -42,9 +42,11 @@ typedef struct {
 static bool is_rough(const Survey *survey, const Centroid *c, size_t start, size_t end) {
     const CentroidList *list = survey->list;
     double heavy_weight = survey->limits->heavy_weight;
-    if (is_point(c) || c->weight < max_of(ROUGH_MIN_SAMPLES * survey->unit, heavy_weight / 2)) return false;
-    /* The mean of a logarithmic centroid says little about its inside, so these are simply kept light. */
+    if (is_point(c) || c->weight < heavy_weight / 2) return false;
+    /* The mean of a logarithmic centroid says little about its inside, so these are simply kept light. That goes for
+     * small digests too: many of them, merged, would all err in the same direction. */
     if (is_logarithmic(c, survey->limits->resolution)) return c->weight > 2 * heavy_weight;
+    if (c->weight < ROUGH_MIN_SAMPLES * survey->unit) return false;
     double width = half_width(c);
     if (fabs(half_distance(c->lo, c->mean) - width / 2) > ROUGH_OFF_CENTRE * width) return true;
 

@@ -9,7 +9,7 @@ from tdigest import TDigest
 from tests.digest.helpers import assert_size_bound, assert_sound, digest_of, merged, rank_errors, stored
 
 
-@pytest.mark.parametrize("route", ["1 to 100", "many, exact", "many, mixed", "tiers", "direct"])
+@pytest.mark.parametrize("route", ["1 to 100", "201 to 600", "many, exact", "many, mixed", "tiers", "direct"])
 @pytest.mark.parametrize("case", CASES)
 def test_no_quantile_is_off_by_half_a_percent(case, route):
     rng = np.random.default_rng(0)
@@ -72,3 +72,14 @@ def test_values_of_every_magnitude(sign, compact):
     lower, upper = np.quantile(values, [0.299, 0.501])
     assert lower <= digest.trimmed_mean(0.3, 0.5) <= upper
     assert_sound(digest)
+
+
+@pytest.mark.parametrize("route", ["201 to 600", "tiers"])
+def test_the_hard_input_in_compressed_parts(route):
+    """The worst of many seeds, since a cut that piles values at one end of their range is rare."""
+    errors = []
+    for seed in range(110, 135):
+        rng = np.random.default_rng(seed)
+        stream = CASES["the hard input"](rng, 100_000)
+        errors.append(worst_rank_error(stream.values, ROUTES[route](stream, rng).quantile(QUANTILES)))
+    assert max(errors) < 0.005 and np.mean(errors) < 0.003
