@@ -121,23 +121,21 @@ static size_t split_groups(const Survey *survey, Pass pass, size_t groups, size_
 }
 
 /* Pins `kept` of the `count` probes again, each in a group of its own. They are drawn by lot, with better odds for
- * promising ones. `lots` has room for `count` numbers. */
+ * promising ones. `lots` has room for twice `count` numbers. */
 static void keep_probes(CentroidList *list, const Survey *survey, const bool *probes, size_t count, size_t kept,
                         double *lots, bool *starts) {
     Resolution resolution = survey->limits->resolution;
-    uint64_t seed = ~ordinal(survey->limits->bound.total), random = seed;
+    uint64_t random = ~ordinal(survey->limits->bound.total);
     double cutoff = 0;
     if (kept < count) {
         for (size_t i = 0, drawn = 0; i < list->size; i++)
             if (probes[i]) lots[drawn++] = next_random(&random) * survival_odds(&list->at[i], resolution, survey->unit);
-        sort_values(lots, count);
-        cutoff = lots[count - kept];
+        double *sorted = memcpy(lots + count, lots, count * sizeof(double));
+        sort_values(sorted, count);
+        cutoff = sorted[count - kept];
     }
-    /* Sorting has lost which lot was whose, so the same lots are drawn again. */
-    random = seed;
     for (size_t i = 0; kept && i < list->size; i++) {
-        if (!probes[i]) continue;
-        if (cutoff && next_random(&random) * survival_odds(&list->at[i], resolution, survey->unit) < cutoff) continue;
+        if (!probes[i] || (cutoff && *lots++ < cutoff)) continue;
         list->at[i].pinned = starts[i] = starts[i + 1] = true;
         kept--;
     }
@@ -146,10 +144,11 @@ static void keep_probes(CentroidList *list, const Survey *survey, const bool *pr
 /* Compresses a list in place. Returns false, with the list unchanged, when memory runs out. */
 static bool compress(CentroidList *list, const Limits *limits, Pass pass) {
     /* A queued group has at least two members. The lots for the probes later reuse the heap's space. */
-    size_t heap_size = list->size / 2 + 1;
-    Split *heap = malloc(heap_size * sizeof(Split) + (2 * list->size + 1) * sizeof(bool));
+    size_t heap_bytes = (list->size / 2 + 1) * sizeof(Split), lot_bytes = 2 * list->size * sizeof(double);
+    size_t shared_bytes = heap_bytes > lot_bytes ? heap_bytes : lot_bytes;
+    Split *heap = malloc(shared_bytes + (2 * list->size + 1) * sizeof(bool));
     if (!heap) return false;
-    bool *starts = (bool *)(heap + heap_size), *probes = starts + list->size + 1;
+    bool *starts = (bool *)heap + shared_bytes, *probes = starts + list->size + 1;
     Survey survey = {.list = list, .limits = limits, .unit = sample_weight(list, limits->resolution)};
     double weight = CHECKS_INVARIANTS ? total_weight(list) : 0;
 

@@ -125,10 +125,10 @@ static void place_probe(Prober *prober, size_t i, Centroid right, double x) {
     prober->room--;
 }
 
-/* Takes one candidate in MAX_EDGE_BOOST from the middle of a centroid, and every one from its very ends. */
-static void offer_value(Prober *prober, double x) {
+/* Takes one candidate in MAX_EDGE_BOOST from the middle of a centroid, and every one from its very ends.
+ * Centroid i is the first that ends at or above x. */
+INLINE void offer_value_at(Prober *prober, size_t i, double x) {
     const CentroidList *target = prober->target;
-    size_t i = first_ending_from(target, x);
     if (!prober->room || i == target->size) return;
     if (i && x < target->at[i].lo && x <= upper_border(target, i - 1, prober->resolution)) i--;
     Centroid c = target->at[i];
@@ -140,13 +140,20 @@ static void offer_value(Prober *prober, double x) {
     place_probe(prober, i, c, x);
 }
 
+static void offer_value(Prober *prober, double x) { offer_value_at(prober, first_ending_from(prober->target, x), x); }
+
 /* Offers a value from the incoming centroids at every `interval` of their weight. *until_next is the weight to
  * pass first, and carries over to the next list. */
 static void offer_centroids(Prober *prober, const CentroidList *incoming, double interval, double *until_next) {
+    const CentroidList *target = prober->target;
+    size_t i = 0;
     for (const Centroid *c = incoming->at; c < incoming->at + incoming->size; c++) {
         for (*until_next -= c->weight; *until_next < 0; *until_next += interval) {
-            double x = interpolate(c->lo, c->hi, next_random(&prober->random));
-            offer_value(prober, nearest_value(prober->resolution, x));
+            double x = nearest_value(prober->resolution, interpolate(c->lo, c->hi, next_random(&prober->random)));
+            /* The values mostly ascend, so walking from the last one's place beats a search. */
+            while (i < target->size && target->at[i].hi < x) i++;
+            while (i && target->at[i - 1].hi >= x) i--;
+            offer_value_at(prober, i, x);
         }
     }
 }

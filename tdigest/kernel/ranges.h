@@ -98,9 +98,11 @@ static void round_ends(CentroidList *list) {
     for (size_t i = 0; i < list->size; i++) {
         Centroid *c = &list->at[i];
         int exponent;
-        if (!end_exponent(c, &exponent) || needs_exact_ends(list, i)) continue;
+        if (!end_exponent(c, &exponent)) continue;
         double step = power_of_two(exponent), per_step = power_of_two(-exponent);
         double lo = round_up(c->lo * per_step) * step, hi = round_down(c->hi * per_step) * step + 0.0;
+        /* After a small merge most ends are still rounded, and that is the cheaper test. */
+        if ((lo == c->lo && hi == c->hi) || needs_exact_ends(list, i)) continue;
         if (i && c->lo <= lo && lo < c->mean) c->lo = lo;
         if (i + 1 < list->size && c->mean < hi && hi <= c->hi) c->hi = hi;
     }
