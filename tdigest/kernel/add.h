@@ -157,6 +157,8 @@ static Status merge_exact(Digest *d, const Digest *other) {
     }
     add_totals(&d->totals, &other->totals);
     d->resolution.whole_weights &= other->resolution.whole_weights;
+    /* An imported digest's minimum may lie below its points, and the stored form needs it on the grid. */
+    if (other->totals.min < other->points[0].value) refine_grid(&d->resolution, other->totals.min);
     return OK;
 }
 

@@ -81,6 +81,19 @@ def test_both_versions_hold_the_same_digest(seed):
     assert len(new) < 1.2 * len(old)
 
 
+@pytest.mark.parametrize("start", [-12.2, -12.4, -12.75, -13.5, -14])
+def test_ranges_far_narrower_than_their_means_are_stored_exactly(start):
+    """Ranges about 2^-36 wide are counted from 12, which all but cancels these values."""
+    digest = digest_of(start + np.random.default_rng(0).random(10_000) * 150 * 2.0**-36, scale="k0")
+    assert stored(digest).to_bytes(version=1) == digest.to_bytes(version=1)
+
+
+def test_an_imported_minimum_with_more_decimals_than_the_values_is_stored():
+    digest = digest_of([5])
+    digest.merge(TDigest.from_centroids([2, 3], [1, 1], min=0.25, max=7.125))
+    assert stored(digest).quantile([0, 0.5, 1]).tolist() == [0.25, 3, 7.125]
+
+
 def test_version_2_is_used_only_for_blocks_and_never_in_exports():
     values = np.random.default_rng(0).lognormal(size=1000)
     digest = digest_of(values)
