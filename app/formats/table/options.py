@@ -24,7 +24,7 @@ HELP = {
     "format": f"table, json, or a tool: {', '.join(FORMATS)}. Default: detected.",
     "pattern": "RE2 expression whose named groups, such as (?P<ms>[0-9.]+), are the columns of a text log.",
     "records": "Path of the array of records in a JSON document, such as data.results.",
-    "sheet": "Sheet of a workbook, by name or by number from 1. Default: the first.",
+    "sheet": "Sheet of a workbook, by name or by number from 1. Default: the first that has numbers.",
     "start": "When the run began, if the time column counts from there.",
     "time_unit": "Unit of a time column that counts from the start. Default: s.",
     "header": "Whether the table has a header row: yes or no. Default: detected.",
