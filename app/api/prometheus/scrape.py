@@ -101,7 +101,8 @@ async def _summaries(
     label_names: set[str] = set()
     with service.scrape_budget.ticket(request.is_disconnected) as ticket:
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(service.flush_for_scrape(), _scraper_timeout(request) * _FLUSH_SHARE)
+            async with asyncio.timeout(_scraper_timeout(request) * _FLUSH_SHARE):
+                await service.flush_for_scrape()
         answer = await service.engine.scrape(query, ticket, math.ceil(len(quantiles) / 10))
         assert answer.totals is not None
         table, pacer = answer.table, Pacer()
