@@ -41,7 +41,7 @@ def p99(*series):
 
 @pytest.fixture
 def scraped(program, serve, run):
-    """A Prometheus that saw a server take SERIES twice."""
+    """A Prometheus that saw a server take SERIES twice, and a time just after whole scrapes."""
     program("prometheus")
     server = serve()
     jobs = read_yaml("prometheus.yml")["scrape_configs"]
@@ -69,14 +69,22 @@ def scraped(program, serve, run):
     send()
     seen = scrapes()
     wait_until(lambda: scrapes() >= seen + 2, 60, "further scrapes")
-    return prometheus
+
+    def moment_with_all_series():
+        """A scrape that times out on a busy machine leaves its series out until the next."""
+        moment, cart = time.time(), 'http_latency_ms_count{route="/cart"}'
+        wait_until(lambda: len(prometheus.query(f"timestamp(up) > {moment}")) == len(jobs), 60, "a scrape")
+        found = prometheus.query(f"{cart} and {cart} offset {CHOICES['offset']}", time=moment)
+        return len(found) == len(jobs) and moment
+
+    return prometheus, wait_until(moment_with_all_series, 60, "whole scrapes")
 
 
 def test_every_panel_and_variable_gets_an_answer(scraped):
-    answers = {}
+    (prometheus, moment), answers = scraped, {}
     for panel in DASHBOARD["panels"]:
         for target in panel.get("targets", ()):
-            rows = scraped.query(interpolate(target["expr"]))
+            rows = prometheus.query(interpolate(target["expr"]), time=moment)
             assert any(math.isfinite(float(row["value"][1])) for row in rows), panel["title"]
             legend = set(re.findall(r"\{\{(\w+)\}\}", target.get("legendFormat", "")))
             assert all(legend <= row["metric"].keys() for row in rows), panel["title"]
@@ -96,7 +104,7 @@ def test_every_panel_and_variable_gets_an_answer(scraped):
             match, label = re.fullmatch(
                 r"label_values\((.+), (\w+)\)", interpolate(variable["query"])
             ).groups()
-            offered[name] = scraped.http.get(
+            offered[name] = prometheus.http.get(
                 f"/api/v1/label/{label}/values", params={"match[]": match}
             ).json()["data"]
     assert offered == {

@@ -7,6 +7,7 @@ import pytest
 
 from tests.dashboard.shop import MINUTES
 from tests.dashboard.view import View, expect
+from tests.support.processes import wait_until
 
 
 def test_drilling_in_and_going_back(view, shop):
@@ -137,6 +138,8 @@ def test_auto_refresh_brings_new_samples_and_never_overlaps(view, server):
 
     held = []
     view.wait().page.route("**/v1/labels/__name__/**", lambda route: held.append(route))
+    # Routes are handled only while the test waits on the page.
+    wait_until(lambda: view.page.wait_for_timeout(50) or held, 60, "the next refresh")
     expect(view["body"]).to_have_attribute("data-loading", "true")
     view.page.wait_for_timeout(1500)
     assert len(held) == 1

@@ -62,6 +62,10 @@ def test_the_tutorial_leads_from_an_app_to_an_alert(serve, program, tmp_path):
     for name, language in (("shop.py", "python"), ("rules.yml", "yaml")):
         (tmp_path / name).write_text(re.search(f"```{language}\n(.*?)```", page, re.S)[1])
     code = "".join(re.findall(r"```sh\n(.*?)```", page, re.S))
+    # A reader is slower than the app's exporter. On a busy machine, the test may not be.
+    counted = "curl -sG http://127.0.0.1:8080/v1/quantile -d match=traces.span.metrics.duration"
+    waiting = f"for _ in $(seq 300); do {counted} | grep -q '\"count\":200,' && break; sleep 0.2; done"
+    code = code.replace("sleep 2", waiting)
     for shown, port in {
         "8080": server.port,
         "8000": free_port(),

@@ -204,7 +204,7 @@ class Prometheus(Process):
         with contextlib.suppress(httpx.TransportError):
             return self.http.get("/-/ready").status_code == 200
 
-    def query(self, expression):
-        response = self.http.get("/api/v1/query", params={"query": expression})
+    def query(self, expression, **params):
+        response = self.http.get("/api/v1/query", params={"query": expression, **params})
         assert response.status_code == 200, response.text
         return response.json()["data"]["result"]
