@@ -171,7 +171,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--released", type=Path, help="the release's folder; without it, only this checkout")
     parser.add_argument("--series", type=int, default=10_000)
-    parser.add_argument("--minutes", type=int, default=15, help="the view's range")
+    parser.add_argument("--minutes", type=int, default=60, help="the range; the dashboard opens with 60")
     parser.add_argument("--live", type=int, default=45, help="seconds of live writes before the first view")
     parser.add_argument("--queries", action="store_true", help="list the queries of each first view")
     options = parser.parse_args()
