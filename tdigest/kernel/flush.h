@@ -168,6 +168,10 @@ static Status flush(Digest *d) {
     return OK;
 }
 
+/* A probe's cut is an estimate, which adds a few percent to the error in the middle of steady data. Slightly lighter
+ * centroids make up for that. */
+#define TOP_UP_FILL 0.94
+
 static Status compress_to_final_size(Digest *d) {
     Limits limits = limits_for(d, total_weight(&d->centroids));
     limits.max_fill = 1;
@@ -175,10 +179,11 @@ static Status compress_to_final_size(Digest *d) {
      * places is left for ties and gaps. */
     CentroidList list = halve_heavy_and_rough(&d->centroids, &limits, d->full_size ? d->compression * 9 / 10 : 0);
     limit_pinned_ties(&list, d->resolution, max_pinned_ties(d->compression));
+    bool top_up = is_top_up(d, d->totals.count);
     Pass pass = {
-        .fill = 1,
+        .fill = top_up ? TOP_UP_FILL : 1,
         .max_splits = d->compression,
-        .max_probes = is_top_up(d, d->totals.count) ? max_probes(d->compression) : 0,
+        .max_probes = top_up ? max_probes(d->compression) : 0,
         .max_size = is_normalized(d->scale) ? d->compression : SIZE_MAX,
         /* A stored digest keeps no direction, so the parity of the size stands in for one. */
         .descending = d->alternate && list.size % 2,
