@@ -28,14 +28,21 @@ typedef struct {
 #define FEW_SAMPLES 16
 #define STEEP_SLOPE 0.6
 
-/* Whether the values spread over orders of magnitude, so that a curve in log |x| suits them better. Evenly spread
- * values near 0 have a large ratio of ends too, but their mean is central. In a centroid of a few samples the mean
- * can't tell the two apart, so it takes a ratio that evenly spread values hardly ever give. */
+/* Whether one end is many times the other. A slight error in such a centroid's sum can outweigh all the values near
+ * its small end, so it must be divided by cuts, which keep each piece's mean in its range. */
 #define WIDE_RATIO 32
+
+INLINE bool spans_magnitudes(const Centroid *c) {
+    return c->lo > 0 ? c->hi > WIDE_RATIO * c->lo : c->hi < 0 && c->lo < WIDE_RATIO * c->hi;
+}
+
+/* Whether a curve in log |x| suits the values better. Evenly spread values near 0 span magnitudes too, but their
+ * mean is central. In a centroid of a few samples the mean can't tell the two apart, so it takes a ratio that evenly
+ * spread values hardly ever give. */
 #define VERY_WIDE_RATIO 4096
 #define OFF_CENTRE_MEAN 0.3
 
-INLINE bool spans_magnitudes(const Centroid *c) {
+INLINE bool suits_logarithm(const Centroid *c) {
     if (c->lo > 0)
         return c->hi > WIDE_RATIO * c->lo &&
                (c->mean < OFF_CENTRE_MEAN * c->hi || (c->hi > VERY_WIDE_RATIO * c->lo && c->weight < FEW_SAMPLES));
@@ -45,7 +52,7 @@ INLINE bool spans_magnitudes(const Centroid *c) {
 
 /* The steps of a decimal grid are even, so a digest with a grid has only linear curves. */
 INLINE bool is_logarithmic(const Centroid *c, Resolution resolution) {
-    return spans_magnitudes(c) && !resolution.grid;
+    return suits_logarithm(c) && !resolution.grid;
 }
 
 INLINE double position_of(const Curve *curve, double x) {

@@ -37,7 +37,7 @@ INLINE void emit(Output *output, const Centroid *c) {
 
 static void emit_halves(Output *output, Centroid c, int halvings_left) {
     Resolution resolution = output->limits.resolution;
-    double middle = spans_magnitudes(&c) ? copysign(sqrt(fabs(c.lo)) * sqrt(fabs(c.hi)), c.lo) : c.mean;
+    double middle = suits_logarithm(&c) ? copysign(sqrt(fabs(c.lo)) * sqrt(fabs(c.hi)), c.lo) : c.mean;
     Centroid left;
     cut(&c, resolution, min_of(value_at_most(resolution, middle), previous_value(resolution, c.hi)), &left);
     if (!left.weight || !c.weight) halvings_left = 0;
@@ -72,7 +72,7 @@ INLINE bool is_large_addition(const Limits *limits, double present, double added
 static bool differs_in_shape(const Centroid *target, const CentroidList *arrivals, Resolution resolution, double added,
                              double limit, double unit) {
     if (added < limit * SMALL_ADDITION || added < SHAPE_MIN_SAMPLES * unit) return false;
-    if (spans_magnitudes(target)) return true;
+    if (suits_logarithm(target)) return true;
     /* The second term allows for the curvature that is left out. */
     double allowed = SHAPE_THRESHOLD * sqrt(added * unit) + limit * (SMALL_ADDITION / 4);
     double step = grid_step(resolution), per_width = 1 / (target->hi - target->lo + step);

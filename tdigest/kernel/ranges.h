@@ -88,7 +88,7 @@ INLINE bool end_exponent(const Centroid *c, int *exponent) {
 
 /* Rounding relative to the width would erase a logarithmic centroid's small end, or a narrow neighbour's flank. */
 INLINE bool needs_exact_ends(const CentroidList *list, size_t i) {
-    return spans_magnitudes(&list->at[i]) || has_narrow_neighbour(list, i, UPWARD) ||
+    return suits_logarithm(&list->at[i]) || has_narrow_neighbour(list, i, UPWARD) ||
            has_narrow_neighbour(list, i, DOWNWARD);
 }
 

@@ -74,11 +74,11 @@ def test_values_of_every_magnitude(sign, compact):
     assert_sound(digest)
 
 
-@pytest.mark.parametrize("route", ["201 to 600", "tiers"])
+@pytest.mark.parametrize("route", ["201 to 600", "many, mixed", "tiers"])
 def test_the_hard_input_in_compressed_parts(route):
     """The worst of many seeds, since a cut that piles values at one end of their range is rare."""
     errors = []
-    for seed in range(110, 135):
+    for seed in range(100, 125):
         rng = np.random.default_rng(seed)
         stream = CASES["the hard input"](rng, 100_000)
         errors.append(worst_rank_error(stream.values, ROUTES[route](stream, rng).quantile(QUANTILES)))
