@@ -34,7 +34,7 @@ typedef struct {
     Accumulator *accumulators; /* One for each target centroid, and a last one at infinity. */
     Limits limits;
     /* Leftovers are the incoming centroids that accumulators can't take: those in gaps or beyond the ends, pinned
-     * ones and logarithmic ones. */
+     * ones, and those that span magnitudes. */
     CentroidList leftover_points, leftover_ranges;
     size_t range_ends[MERGE_CHUNK]; /* Where each digest's part of leftover_ranges ends. */
 } Batch;
