@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from app.columns._compiled import merge_digests, merge_exemplars
 from app.columns.arrays import Binary, Ints, Longs, blanks, distinct_times, groups_of, join, sizes_of, take
 
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # Merging this much takes a few milliseconds, which is worth a thread.
 _SHARE_BYTES = 128 << 10
 # Digests of about this size and up are compressed, or hold hundreds of values. Merging a few of them costs
 # ten times as much as reading them as a union.
 _WORTH_KEEPING_APART = 400
-_mergers = ThreadPoolExecutor(_CORES, "ogive-merge")
+_mergers = ThreadPoolExecutor(CORES, "ogive-merge")
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,7 +128,7 @@ def _merged(
 ) -> tuple[Rows, Rows]:
     if not len(order):
         return NO_ROWS, NO_ROWS
-    shares = min(_CORES, rows.digests.nbytes * len(order) // len(rows) // _SHARE_BYTES) if urgent else 1
+    shares = min(CORES, rows.digests.nbytes * len(order) // len(rows) // _SHARE_BYTES) if urgent else 1
     if shares > 1:
         edges = np.unique(starts.searchsorted(np.linspace(0, len(order), shares + 1))).tolist()
         pieces = [starts[first : last + 1] for first, last in itertools.pairwise(edges)]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from app.columns.arrays import Floats, cuts
+from app.columns.rows import CORES
 from app.columns.unions import NO_QUANTILES, Unions
 from app.pacing import Pacer
 from app.query import histogram
@@ -23,9 +24,12 @@ Result: TypeAlias = dict[str, Any]
 Statistic: TypeAlias = Callable[[Unions, Floats], list[Result]]
 # Digests that are summarized at a time: about a millisecond of work.
 _BATCH = 384
+# Results that the event loop makes between looks at the clock: at most about half a millisecond of work.
+_RESULTS_AT_ONCE = 48
+# The event loop turns batches into results about as fast as two threads summarize them.
 _BATCHES_AHEAD = 2
 # Apart from the default threads, so that queries never hold up a snapshot.
-_summarizers = ThreadPoolExecutor(thread_name_prefix="ogive-summarize")
+_summarizers = ThreadPoolExecutor(CORES, "ogive-summarize")
 
 
 class _Batch(NamedTuple):
@@ -49,7 +53,7 @@ async def results(
     owners = np.repeat(np.arange(len(table.group_keys)), np.diff(table.bounds))
     owner, labels = -1, {}
     async for start, summary, fields in _batches(table.unions, points, statistic):
-        rows, batch = slice(start, start + len(summary)), []
+        rows, more, batch = slice(start, start + len(summary)), iter(fields), []
         counts, sums, lows, highs = summary[:, :4].T
         with np.errstate(over="ignore"):
             means = np.clip(sums / counts, lows, highs)
@@ -86,10 +90,16 @@ async def results(
                 result["time"] = format_time(time)
             if names:
                 result["quantiles"] = dict(zip(names, values, strict=False))
+            if statistic:
+                result.update(next(more))
             batch.append(result)
-        for result, more in zip(batch, fields, strict=False):
-            result.update(more)
-        yield batch
+            if len(batch) == _RESULTS_AT_ONCE:
+                yield batch
+                batch = []
+                if pacer.due():
+                    await pacer.pause()
+        if batch:
+            yield batch
         if pacer.due():
             await pacer.pause()
 
