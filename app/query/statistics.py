@@ -43,6 +43,11 @@ def plain(number: float) -> float | int:
     return int(number) if number.is_integer() and abs(number) < 2**63 else number
 
 
+def _all_whole(counts: Floats) -> bool:
+    """Whether `plain` would make an integer of each, which NumPy can then do at once."""
+    return bool((counts % 1 == 0).all() and counts.max() < 2**63)
+
+
 async def results(
     answer: Answer, quantiles: dict[str, float] | None = None, statistic: Statistic | None = None
 ) -> AsyncIterator[list[Result]]:
@@ -59,7 +64,6 @@ async def results(
             means = np.clip(sums / counts, lows, highs)
         for row in np.flatnonzero(~np.isfinite(sums)).tolist():
             means[row] = table.unions.merged(start + row).mean
-        whole = (counts % 1 == 0).all() and counts.max() < 2**63
         columns = (
             owners[rows],
             table.times[rows],
@@ -71,7 +75,7 @@ async def results(
             summary[:, 4:],
         )
         for count, group, time, series, total, mean, least, most, values in zip(
-            counts.astype(np.int64).tolist() if whole else map(plain, counts.tolist()),
+            counts.astype(np.int64).tolist() if _all_whole(counts) else map(plain, counts.tolist()),
             *(column.tolist() for column in columns),
             strict=True,
         ):
@@ -170,6 +174,6 @@ def bin_counts(edges: Floats, written: object) -> Statistic:
 
 
 def _plain_rows(counts: Floats) -> list[list[float]]:
-    if (counts % 1 == 0).all() and counts.max() < 2**63:
+    if _all_whole(counts):
         return list(counts.astype(np.int64).tolist())
     return [list(map(plain, row)) for row in counts.tolist()]
