@@ -8,6 +8,7 @@ import numpy as np
 
 from app.columns._compiled import binary_column, binary_items, labels_as_json, summarize
 from app.columns.rows import Rows, merged
+from app.columns.unions import Unions
 from app.series.identity import SEPARATOR
 from tdigest import TDigest
 
@@ -37,7 +38,7 @@ def check_sound(rng):
     stored = [random_digest(rng) for _ in range(40)]
     digests, column = [TDigest.from_bytes(item) for item in stored], binary_column([b"junk", *stored])[1:]
     expected = [[d.count, d.sum, d.min, d.max, *d.quantile(QUANTILES)] for d in digests]
-    assert summarize(column, QUANTILES).tolist() == expected
+    assert Unions(column, np.arange(len(column) + 1), 100).summary(QUANTILES).tolist() == expected
     assert summarize(column).tolist() == [row[:4] for row in expected]
 
     series, times = rng.integers(-1, 6, 40).astype(np.int32), rng.integers(0, 3, 40) * 10

@@ -33,13 +33,13 @@ def binary_items(array: _Binary) -> list[bytes]: ...
 def merge_digests(
     digests: _Binary, order: _Longs, starts: _Longs, compression: int, compact: bool
 ) -> tuple[_Binary, _Longs]: ...
-def summarize(digests: _Binary, quantiles: _Floats | None = None) -> _Floats: ...
+def summarize(digests: _Binary) -> _Floats: ...
 def digest_ranks(digests: _Binary, points: _Floats, mid: bool = False) -> _Floats:
     """For each digest and point, the weight at or below the point. `mid` counts half of that at it."""
 
 # Union n has the members from bounds[n] up to bounds[n + 1].
 def summarize_unions(digests: _Binary, bounds: _Longs, quantiles: _Floats) -> _Floats:
-    """As `summarize`, of members that are sound and not empty. A sum that overflows is not finite."""
+    """Count, sum, min, max and quantiles, of sound members with samples. A sum may overflow."""
 
 # Here each member is a place in `digests`, and a positive scale for that digest's weights.
 def union_ranks(

@@ -172,11 +172,11 @@ def merge_digests(
     return out.finish(), np.flatnonzero(damaged)
 
 
-def summarize(digests, const double[::1] quantiles=None):
-    """A row for each digest: count, sum, min, max, and then the quantiles. All are NaN if it is damaged."""
+def summarize(digests):
+    """A row for each digest: count, sum, min and max. All are NaN if it is damaged."""
     cdef Column column = Column(digests)
-    cdef Py_ssize_t wanted = 0 if quantiles is None else quantiles.shape[0], row, i
-    result = np.full((column.size, 4 + wanted), np.nan)
+    cdef Py_ssize_t row
+    result = np.full((column.size, 4), np.nan)
     cdef double[:, ::1] out = result
     cdef Exact exact
     cdef Digest digest
@@ -188,20 +188,17 @@ def summarize(digests, const double[::1] quantiles=None):
             data, length = row_start(column, row), row_size(column, row)
             if check_envelope(data, length) != NULL:
                 continue
-            if not wanted and read_exact(data, length, &exact):
+            if read_exact(data, length, &exact):
                 out[row, 0], out[row, 1] = exact.count, exact.sum
                 out[row, 2], out[row, 3] = exact.values[0], exact.values[exact.size - 1]
             elif load(data, length, &digest):
                 out[row, 0], out[row, 1] = digest.totals.count, digest.totals.sum
                 out[row, 2], out[row, 3] = digest.totals.min, digest.totals.max
-                if digest.totals.count and (wanted or not isfinite(digest.totals.sum)):
+                if digest.totals.count and not isfinite(digest.totals.sum):
                     if not index_open(&index, &digest):
                         digest_free(&digest)
                         require(NO_MEMORY)
-                    for i in range(wanted):
-                        out[row, 4 + i] = curve_quantile(&index, quantiles[i])
-                    if not isfinite(digest.totals.sum):
-                        out[row, 1] = trimmed_mean(&index, 0, 1) * digest.totals.count
+                    out[row, 1] = trimmed_mean(&index, 0, 1) * digest.totals.count
                     free(index.ranks)
                 digest_free(&digest)
     return result
